@@ -1,0 +1,1 @@
+"""Optimised pure pseudo-Cl estimators, after Smith & Zaldarriaga (2007)."""

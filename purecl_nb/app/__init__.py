@@ -1,0 +1,1 @@
+"""Layer 5: the command and the report builder."""

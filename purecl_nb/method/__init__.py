@@ -1,0 +1,1 @@
+"""Layer 3: weights, estimators, their errors and forecasts."""

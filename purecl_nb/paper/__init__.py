@@ -1,0 +1,1 @@
+"""Layer 4: what the notebooks share. Not part of the stable interface."""
