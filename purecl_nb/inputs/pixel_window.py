@@ -1,0 +1,52 @@
+"""The HEALPix polarisation pixel window, computed from the pixels' shapes."""
+
+from functools import lru_cache
+
+import healpy as hp
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
+
+_SHAPE_NSIDE = 16  # finer grids have nearly the same mix of pixel shapes
+_DIRECTIONS = 12
+_STEP = 0.25  # of the interpolation grid, in radians of phase across a pixel
+
+
+@lru_cache(maxsize=32)
+def pixel_window(nside: int, lmax: int) -> NDArray[np.float64]:
+    """Return the factor w_l by which averaging over pixels scales E and B, for l = 0..lmax.
+
+    Notes
+    -----
+    A pixel is close to a flat parallelogram with sides a and b, so it scales a plane wave
+    by sinc(k.a/2) sinc(k.b/2). w_l^2 is the mean square of that over pixels and over the
+    directions of k, with k^2 = l(l+1) - 4 for a spin-2 field.
+    """
+    ell = np.arange(lmax + 1)
+    phase = np.sqrt(np.maximum(ell * (ell + 1.0) - 4, 0)) * hp.nside2resol(nside)
+    grid = np.arange(0, phase[-1] + 4 * _STEP, _STEP)
+    along_a, along_b = _projected_sides(min(nside, _SHAPE_NSIDE)) / (2 * np.pi)
+    power = [np.mean((np.sinc(k * along_a) * np.sinc(k * along_b)) ** 2) for k in grid]
+    window = np.exp(
+        CubicSpline(grid, np.log(power) / 2, bc_type=((1, 0.0), "not-a-knot"))(phase)
+    )
+    window.flags.writeable = False
+    return window
+
+
+def _projected_sides(nside: int) -> NDArray[np.float64]:
+    """Project both sides of each pixel on a fan of directions, in units of the pixel size.
+
+    Returns shape (2, pixels, directions), for one quadrant: the others are copies of it.
+    """
+    pixels = np.arange(hp.nside2npix(nside))
+    pixels = pixels[hp.pix2ang(nside, pixels)[1] < np.pi / 2 - 1e-9]
+    # The outline alternates corners and midpoints; opposite midpoints span the pixel.
+    outline = hp.boundaries(nside, pixels, step=2) / hp.nside2resol(nside)
+    a, b = outline[..., 1] - outline[..., 5], outline[..., 3] - outline[..., 7]
+    length_a, length_b = np.linalg.norm([a, b], axis=-1, keepdims=True)
+    opening = np.arccos(np.sum(a * b, axis=-1, keepdims=True) / (length_a * length_b))
+    direction = np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
+    return np.array(
+        [length_a * np.cos(direction), length_b * np.cos(direction - opening)]
+    )
