@@ -1,0 +1,101 @@
+"""Read notebooks from their sources and run them in this interpreter."""
+
+import os
+import re
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jupytext
+import nbformat
+from jupyter_client.kernelspec import KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError, DeadKernelError
+from nbformat import NotebookNode
+from tqdm import tqdm
+
+_METADATA = {
+    "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
+    "language_info": {"name": "python", "pygments_lexer": "ipython3"},
+}
+
+
+class NotebookError(ValueError):
+    """A notebook failed, or its stored outputs do not belong to its source."""
+
+
+def notebook_sources(folder: Path) -> list[Path]:
+    """Return the files ``NN_name.py`` in a folder, in order."""
+    return sorted(folder.glob("[0-9][0-9]_*.py"))
+
+
+def read_source(source: Path) -> NotebookNode:
+    """Read a jupytext percent script as a notebook with no outputs."""
+    notebook = jupytext.reads(source.read_text(encoding="utf-8"), fmt="py:percent")
+    notebook.metadata = nbformat.from_dict(_METADATA)
+    for number, cell in enumerate(notebook.cells, 1):
+        cell.id = f"cell-{number}"
+        cell.metadata.pop("lines_to_next_cell", None)
+    return notebook
+
+
+def read_stored(source: Path) -> NotebookNode:
+    """Read the ``.ipynb`` beside a source, which must match it and be executed."""
+    path = source.with_suffix(".ipynb")
+    stored = nbformat.read(path, as_version=4)
+    ours, theirs = (
+        [(cell.cell_type, cell.source, cell.metadata.get("tags", [])) for cell in cells]
+        for cells in (read_source(source).cells, stored.cells)
+    )
+    remedy = f"run python -m purecl_nb.app.refresh {source.name[:2]}"
+    if ours != theirs:
+        raise NotebookError(f"{path.name} differs from {source.name}: {remedy}")
+    code = [cell for cell in stored.cells if cell.cell_type == "code" and cell.source]
+    if any(cell.execution_count is None for cell in code):
+        raise NotebookError(f"{path.name} has cells that were never run: {remedy}")
+    return stored
+
+
+def execute(
+    notebook: NotebookNode, name: str, *, environment: Mapping[str, str] | None = None
+) -> None:
+    """Run a notebook in a scratch folder, filling in its outputs and showing progress.
+
+    `environment` adds variables to the kernel's, which is how a notebook is given
+    parameters as data. A failure raises `NotebookError` with `name` and the cell.
+    """
+    variables = {**os.environ, **(environment or {})}
+    variables.pop("MPLBACKEND", None)  # any other than the kernel's loses the figures
+    # With no folders to search, "python3" is this interpreter and no installed kernel.
+    specs = KernelSpecManager(kernel_dirs=[])
+    manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=specs)
+    bar = tqdm(total=len(notebook.cells), desc=name, leave=False, disable=None)
+    reached = 0
+
+    def advance(cell_index: int, **_: Any) -> None:
+        nonlocal reached
+        reached = cell_index + 1
+        bar.update()
+
+    client = NotebookClient(
+        notebook,
+        km=manager,
+        timeout=None,
+        startup_timeout=300,
+        record_timing=False,
+        coalesce_streams=True,
+        on_cell_start=advance,
+    )
+    with bar, tempfile.TemporaryDirectory() as scratch, open(os.devnull, "w") as null:
+        try:
+            client.execute(cwd=scratch, env=variables, stderr=null, cleanup_kc=True)
+        except CellExecutionError as error:
+            cause = re.sub(r"\s+", " ", f"{error.ename}: {error.evalue}").strip()
+            start = notebook.cells[reached - 1].source.splitlines()[0]
+            raise NotebookError(f"{name}, cell {reached} ({start}): {cause}") from error
+        except DeadKernelError as error:
+            cause = "the kernel died, perhaps for lack of memory"
+            raise NotebookError(f"{name}, cell {reached}: {cause}") from error
+    notebook.metadata = nbformat.from_dict(_METADATA)

@@ -1,0 +1,135 @@
+"""A disk cache through which notebooks share long computations."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import os
+import pickle
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import platformdirs
+
+from purecl_nb.inputs.resources import resource
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_PACKAGE = Path(__file__).parents[1]
+_LIBRARIES = ("numpy", "scipy", "healpy", "ducc0")
+_DISPLAY_MODULES = ("claims.py", "plots.py")
+_IGNORED_ARGUMENTS = ("executor", "progress")
+
+
+def cache_folder() -> Path:
+    """Return ``$PURECL_CACHE``, or else our folder in the user's cache."""
+    chosen = os.environ.get("PURECL_CACHE")
+    return Path(chosen or platformdirs.user_cache_dir("purecl-nb"))
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    """Return what defines an object, leaving out what it has computed lazily."""
+    if dataclasses.is_dataclass(value):
+        return {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+    if inspect.isroutine(value) or not getattr(value, "__dict__", None):
+        raise TypeError(f"cannot key the cache on a {type(value).__name__}")
+    return {
+        name: item
+        for name, item in vars(value).items()
+        if not isinstance(getattr(type(value), name, None), functools.cached_property)
+    }
+
+
+def _chunks(value: Any) -> Iterator[bytes]:
+    """Yield bytes that are equal only for equal values."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    yield f"<{type(value).__qualname__}>".encode()
+    if value is None or isinstance(value, int | float | complex | str | bytes | range):
+        yield repr(value).encode()
+    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        yield f"{value.dtype}{value.shape}".encode()
+        yield value.tobytes()
+    elif isinstance(value, list | tuple):
+        yield str(len(value)).encode()
+        for item in value:
+            yield from _chunks(item)
+    elif isinstance(value, Mapping):
+        yield from _chunks(list(value.items()))
+    else:
+        yield from _chunks(_attributes(value))
+
+
+def _digest(value: Any) -> str:
+    digest = hashlib.sha256()
+    for chunk in _chunks(value):
+        digest.update(chunk)
+    return digest.hexdigest()
+
+
+def _code_digest(module: Path) -> str:
+    """Digest the code, spectra and libraries that a result can depend on."""
+    files = [module]
+    for layer in ("maths", "inputs", "method", "paper"):
+        sources = sorted((_PACKAGE / layer).rglob("*.py"))
+        files += [path for path in sources if path.name not in _DISPLAY_MODULES]
+    files += sorted(path for path in resource("data").iterdir() if path.is_file())
+    contents = [(path.name, path.read_bytes()) for path in files]
+    return _digest([contents, [version(name) for name in _LIBRARIES]])
+
+
+def _store(path: Path, result: Any) -> None:
+    """Write a checksum and the pickle, under the final name only once complete."""
+    payload = pickle.dumps(result, pickle.HIGHEST_PROTOCOL)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            draft = Path(scratch, path.name)
+            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+            draft.replace(path)
+    except OSError as error:
+        warnings.warn(f"the result was not cached: {error}", stacklevel=3)
+
+
+def _load(path: Path) -> bytes | None:
+    """Return an entry's pickle, or None if it is absent or damaged."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    checksum, payload = content[:32], content[32:]
+    return payload if hashlib.sha256(payload).digest() == checksum else None
+
+
+def cached(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep a function's results on disk, keyed on its arguments, code and data.
+
+    Arguments may be numbers, strings, arrays, and containers or plain objects of
+    those. Arguments named ``executor`` or ``progress`` are left out of the key. The
+    function must live in a module: a notebook's globals could change unnoticed.
+    """
+    module = Path(inspect.unwrap(function).__code__.co_filename)
+    if not module.is_file() or "<locals>" in function.__qualname__:
+        raise ValueError(f"to be cached, {function.__name__} must be module-level code")
+    code = _code_digest(module)
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        bound = signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        given = [x for x in bound.arguments.items() if x[0] not in _IGNORED_ARGUMENTS]
+        path = cache_folder() / f"{function.__name__}-{_digest([code, given])}.pickle"
+        if (payload := _load(path)) is not None:
+            return pickle.loads(payload)
+        result = function(*args, **kwargs)
+        _store(path, result)
+        return result
+
+    return wrapper

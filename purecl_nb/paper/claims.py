@@ -1,0 +1,177 @@
+"""Compare our numbers with the paper's, and hand them to the report.
+
+Each function displays text for the reader and the same content, rounded in the same
+way, for the report. nbval compares both, so the report shows only checked numbers.
+"""
+
+import math
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from IPython.display import display
+
+from purecl_nb.inputs.resources import resource
+
+CLAIM_MIME = "application/vnd.purecl-nb.claim.v1+json"
+RECORD_MIME = "application/vnd.purecl-nb.record.v1+json"
+
+
+def _entry(key: str) -> dict[str, Any]:
+    """Return the fields of a published entry, with those its parent tables give it."""
+    number, *names = key.split(".")
+    files = sorted((resource("data") / "published").glob(f"{number}_*.toml"))
+    if len(files) != 1 or not names:
+        raise ValueError(f"{key!r} is not NN.name for a file data/published/NN_*.toml")
+    node = tomllib.loads(files[0].read_text(encoding="utf-8"))
+    fields: dict[str, Any] = {}
+    for name in names:
+        if not isinstance(node.get(name), dict):
+            raise ValueError(f"{files[0].name} has no entry {'.'.join(names)!r}")
+        node = node[name]
+        fields |= node
+    if "value" not in node:
+        raise ValueError(f"the published entry {key!r} has no value")
+    return fields
+
+
+def published(key: str) -> Any:
+    """Return the paper's value for ``"NN.name"``, from ``data/published/NN_*.toml``."""
+    return _entry(key)["value"]
+
+
+def _interval(value: Any, tolerance: Mapping[str, Any]) -> tuple[float, float, str]:
+    """Return the lowest and highest values that agree, and the tolerance in words."""
+    match list(tolerance.items()):
+        case [("relative", x)]:
+            return value - x * abs(value), value + x * abs(value), f"±{100 * x:g}%"
+        case [("absolute", x)]:
+            return value - x, value + x, f"±{x:g}"
+        case [("factor", x)]:
+            low, high = sorted([value / x, value * x])
+            return low, high, f"a factor of {x:g}"
+        case [("at_most", x)]:
+            return -math.inf, x, f"at most {x:g}"
+        case [("at_least", x)]:
+            return x, math.inf, f"at least {x:g}"
+        case [("range", [low, high])]:
+            return low, high, f"{low:g} to {high:g}"
+    raise ValueError(
+        "a tolerance is one of relative, absolute, factor, at_most, at_least or range, "
+        f"not {dict(tolerance)}"
+    )
+
+
+def _verdict(ours: float, uncertainty: float, low: float, high: float) -> str:
+    excess = max(low - ours, ours - high)
+    if excess <= 1e-12 * abs(ours):  # the ends belong to the interval
+        return "reproduced"
+    return "marginal" if excess <= 2 * uncertainty else "differs"
+
+
+def _rounded(value: Any, digits: int) -> Any:
+    """Round the numbers in nested containers, and return plain JSON types."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): _rounded(item, digits) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rounded(item, digits) for item in value]
+    if value is None or isinstance(value, str | int):
+        return value
+    if not math.isfinite(value):
+        raise ValueError(f"a result must be finite, not {value}")
+    return float(f"{value:z.{digits}g}")
+
+
+def format_number(value: Any, digits: int = 3) -> str:
+    """Write a float to `digits` significant digits, None as a dash, the rest as is."""
+    if value is None:
+        return "–"
+    if isinstance(value, Integral) or not isinstance(value, Real):
+        return str(value)
+    return f"{float(f'{float(value):.{digits}g}'):z.{max(digits, 6)}g}"
+
+
+def format_measurement(value: float, uncertainty: float | None) -> str:
+    """Write numbers that are already rounded as ``value ± uncertainty``."""
+    return f"{value:.12g}" + ("" if uncertainty is None else f" ± {uncertainty:.12g}")
+
+
+def claim(
+    key: str,
+    ours: float,
+    uncertainty: float | None = None,
+    *,
+    note: str = "",
+    digits: int = 3,
+) -> None:
+    """Judge our value against the paper's, and put it on the scoreboard.
+
+    Parameters
+    ----------
+    key
+        ``"NN.name"``: the entry ``name`` of ``data/published/NN_*.toml``.
+    ours, uncertainty
+        Our value and, for a Monte Carlo figure, its standard error.
+    note
+        What we found. A claim that is not reproduced needs one.
+    digits
+        Significant digits of `ours` that are shown, judged and stored.
+
+    Notes
+    -----
+    The verdict is "reproduced" inside the tolerance, "marginal" outside it by no more
+    than twice the uncertainty, and "differs" beyond that.
+    """
+    entry = _entry(key)
+    if missing := {"place", "statement", "tolerance", "reason"} - set(entry):
+        raise ValueError(f"the entry {key!r} lacks {', '.join(sorted(missing))}")
+    low, high, tolerance = _interval(entry["value"], entry["tolerance"])
+    ours, uncertainty = _rounded(ours, digits), _rounded(uncertainty, 2)
+    row = {
+        "key": key,
+        "place": entry["place"],
+        "statement": entry["statement"],
+        "paper": entry["value"],
+        "paper_text": entry.get("quoted") or format_number(entry["value"], 6),
+        "ours": ours,
+        "uncertainty": uncertainty,
+        "tolerance": tolerance,
+        "reason": entry["reason"],
+        "verdict": _verdict(ours, uncertainty or 0.0, low, high),
+        "note": note,
+    }
+    line = (
+        f"[{row['verdict']}] {row['place']}: {row['statement']} | "
+        f"paper {row['paper_text']}, ours {format_measurement(ours, uncertainty)} "
+        f"(tolerance: {tolerance}) {note}"
+    )
+    display({"text/plain": line.rstrip(), CLAIM_MIME: row}, raw=True)
+
+
+def record(name: str, value: Mapping[str, Any], *, digits: int = 3) -> None:
+    """Merge nested dicts of numbers, rounded, into ``results.json`` under `name`."""
+    line = f"Recorded in results.json under {name}: {', '.join(value)}"
+    entry = {name: _rounded(value, digits)}
+    display({"text/plain": line, RECORD_MIME: entry}, raw=True)
+
+
+def markdown_table(rows: Iterable[Sequence[str]], header: Sequence[str]) -> str:
+    """Lay out rows of text as a Markdown table with aligned columns."""
+    lines = [[cell.replace("|", r"\|") for cell in row] for row in (header, *rows)]
+    if any(len(line) != len(header) for line in lines):
+        raise ValueError(f"every row needs {len(header)} cells, like the header")
+    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in lines)
+
+
+def table(
+    rows: Iterable[Iterable[Any]], header: Sequence[str], *, digits: int = 3
+) -> None:
+    """Display a table. Floats are rounded; text may hold Markdown and ``$maths$``."""
+    cells = [[format_number(cell, digits) for cell in row] for row in rows]
+    text = markdown_table(cells, header)
+    display({"text/plain": text, "text/markdown": text}, raw=True)
