@@ -1,4 +1,4 @@
-"""Remake the theory spectra in this folder with CAMB: ``python data/make_spectra.py``."""
+"""Remake this folder's spectra with CAMB: ``python data/make_spectra.py``."""
 
 from pathlib import Path
 

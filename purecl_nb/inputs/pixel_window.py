@@ -14,13 +14,13 @@ _STEP = 0.25  # of the interpolation grid, in radians of phase across a pixel
 
 @lru_cache(maxsize=32)
 def pixel_window(nside: int, lmax: int) -> NDArray[np.float64]:
-    """Return the factor w_l by which averaging over pixels scales E and B, for l = 0..lmax.
+    """Return w_l for l = 0..lmax: the factor by which pixel averages scale E and B.
 
     Notes
     -----
-    A pixel is close to a flat parallelogram with sides a and b, so it scales a plane wave
-    by sinc(k.a/2) sinc(k.b/2). w_l^2 is the mean square of that over pixels and over the
-    directions of k, with k^2 = l(l+1) - 4 for a spin-2 field.
+    A pixel is close to a flat parallelogram with sides a and b, so it scales a plane
+    wave by sinc(k.a/2) sinc(k.b/2). w_l^2 is the mean square of that over pixels and
+    over the directions of k, with k^2 = l(l+1) - 4 for a spin-2 field.
     """
     ell = np.arange(lmax + 1)
     phase = np.sqrt(np.maximum(ell * (ell + 1.0) - 4, 0)) * hp.nside2resol(nside)
@@ -35,9 +35,10 @@ def pixel_window(nside: int, lmax: int) -> NDArray[np.float64]:
 
 
 def _projected_sides(nside: int) -> NDArray[np.float64]:
-    """Project both sides of each pixel on a fan of directions, in units of the pixel size.
+    """Project each pixel's two sides on a fan of directions, in pixel sizes.
 
-    Returns shape (2, pixels, directions), for one quadrant: the others are copies of it.
+    Returns shape (2, pixels, directions), for one quadrant: the others are copies of
+    it.
     """
     pixels = np.arange(hp.nside2npix(nside))
     pixels = pixels[hp.pix2ang(nside, pixels)[1] < np.pi / 2 - 1e-9]

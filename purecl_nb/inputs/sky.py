@@ -11,14 +11,19 @@ MASK_ROUNDING = 1e-6
 """Mask values within this of zero count as zero."""
 
 
+def nside_for(npix: int) -> int | None:
+    """Return the nside that has this many pixels, if there is one."""
+    nside = math.isqrt(npix // 12)
+    return nside if 12 * nside**2 == npix > 0 else None
+
+
 def nside_of(maps: NDArray[Any], name: str) -> int:
     """Return the nside of maps of shape (..., npix), which errors call `name`."""
-    npix = maps.shape[-1] if maps.ndim else 0
-    nside = math.isqrt(npix // 12)
-    if nside == 0 or 12 * nside**2 != npix:
+    nside = nside_for(maps.shape[-1] if maps.ndim else 0)
+    if nside is None:
         raise ValueError(
-            f"{name} has shape {maps.shape}, but a full-sky HEALPix map has 12 nside^2 pixels "
-            "along its last axis"
+            f"{name} has shape {maps.shape}, but a full-sky HEALPix map has 12 nside^2 "
+            "pixels along its last axis"
         )
     return nside
 
@@ -49,8 +54,8 @@ def footprint(mask: ArrayLike, nside: int) -> NDArray[np.bool_]:
     mask = np.where(is_missing(mask), 0, mask)
     if mask.min() < -0.01 or mask.max() > 1.01:
         raise ValueError(
-            f"a mask runs from 0 (dropped) to 1 (kept), but this one from {mask.min():.3g} "
-            f"to {mask.max():.3g}"
+            "a mask runs from 0 (dropped) to 1 (kept), but this one from "
+            f"{mask.min():.3g} to {mask.max():.3g}"
         )
     keep = mask > MASK_ROUNDING
     own = nside_of(mask, "the mask")

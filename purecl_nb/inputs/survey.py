@@ -1,5 +1,6 @@
 """A survey: its footprint, noise and beam."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from purecl_nb.inputs import pixel_window as windows
+from purecl_nb.inputs.beam import ARCMIN, limited_beam, read_beam
+from purecl_nb.inputs.files import is_file
+from purecl_nb.inputs.map_header import common_frame
+from purecl_nb.inputs.read_maps import read_hits, read_mask, read_sigma
 from purecl_nb.inputs.sky import as_sky, footprint, is_missing, nside_of
 from purecl_nb.inputs.theory import Theory
 
-ARCMIN = np.pi / (180 * 60)
-BEAM_POWER_FLOOR = 1e-4
-"""By default the signal ends where the squared beam falls below this."""
 HITS_FLOOR = 1e-6
 """Pixels with less than this fraction of the hit-weighted mean count are unobserved."""
 
@@ -37,7 +39,7 @@ class Survey:
         The signal's band limit. The default is 3 nside - 1, or the multipole at which
         the squared beam falls below 1e-4 if that comes first.
     frame
-        The coordinates, "C", "G" or "E", if known.
+        The coordinates, "C", "G" or "E", if known. A file's header supplies it.
 
     Attributes
     ----------
@@ -67,6 +69,9 @@ class Survey:
         lmax: int | None = None,
         frame: str | None = None,
     ) -> None:
+        if is_file(sigma):
+            frame = common_frame(sigma, frame=frame)
+            sigma = read_sigma(sigma)
         sigma = as_sky(sigma, "sigma")
         pixels = np.flatnonzero(~is_missing(sigma) & (sigma != 0))
         self._store(
@@ -95,7 +100,8 @@ class Survey:
     ) -> "Survey":
         """Build a survey from RING indices, in any order, and their noise RMS in uK.
 
-        `noise` has one value per pixel, or one for all. The keywords are those of `Survey`.
+        `noise` has one value per pixel, or one for all. The keywords are those of
+        `Survey`.
         """
         if not hp.isnsideok(nside):
             raise ValueError(f"{nside} is not a HEALPix nside")
@@ -150,7 +156,8 @@ class Survey:
             raise ValueError(
                 f"depth must be a positive number of uK-arcmin, not {depth}"
             )
-        hits = as_sky(hits, "hits")
+        frame = common_frame(*filter(is_file, (hits, mask)), frame=frame)
+        hits = as_sky(read_hits(hits) if is_file(hits) else hits, "hits")
         nside = nside_of(hits, "hits")
         pixels = np.flatnonzero(~is_missing(hits) & (hits != 0))
         counts = hits[pixels].astype(float)
@@ -164,7 +171,7 @@ class Survey:
         counts /= np.average(counts, weights=counts)
         keep = counts >= HITS_FLOOR
         if mask is not None:
-            keep &= footprint(mask, nside)[pixels]
+            keep &= footprint(read_mask(mask) if is_file(mask) else mask, nside)[pixels]
         noise = depth * ARCMIN / hp.nside2resol(nside) / np.sqrt(counts[keep])
         survey = cls.__new__(cls)
         survey._store(nside, pixels[keep], noise, fwhm, pixel_window, beam, lmax, frame)
@@ -192,7 +199,9 @@ class Survey:
             )
         if frame not in ("C", "G", "E", None):
             raise ValueError(f"frame must be 'C', 'G', 'E' or None, not {frame!r}")
-        beam = _beam(nside, fwhm, beam, lmax)
+        beam = limited_beam(
+            nside, fwhm, read_beam(beam) if is_file(beam) else beam, lmax
+        )
         lmax = beam.size - 1
         self.__setstate__(
             {
@@ -233,7 +242,7 @@ class Survey:
 
     @property
     def depth(self) -> float:
-        """The noise in uK-arcmin at the hit-weighted mean count of the observed pixels."""
+        """The noise in uK-arcmin at the footprint's hit-weighted mean count."""
         least = self.noise.min()
         hits = (least / self.noise) ** 2
         return float(
@@ -241,11 +250,11 @@ class Survey:
         )
 
     def signal(self, theory: Theory) -> NDArray[np.float64]:
-        """Return EE and BB as the map holds them, smoothed by `transfer`: (2, lmax + 1)."""
+        """Return EE and BB times the squared `transfer`, shape (2, lmax + 1)."""
         if theory.lmax < self.lmax:
             raise ValueError(
-                f"the theory ends at l = {theory.lmax} but this survey needs l = {self.lmax}: "
-                "give longer spectra, or lower the survey's lmax"
+                f"the theory ends at l = {theory.lmax} but this survey needs l = "
+                f"{self.lmax}: give longer spectra, or lower the survey's lmax"
             )
         spectra = (
             np.array([theory.ee, theory.bb])[:, : self.lmax + 1] * self.transfer**2
@@ -254,7 +263,7 @@ class Survey:
         return spectra
 
     def cut(self, maps: ArrayLike) -> NDArray[np.float64]:
-        """Return the observed pixels of full-sky RING maps: (..., npix) to (..., n_observed).
+        """Take full-sky RING maps, (..., npix), to (..., n_observed).
 
         Missing data inside the footprint is an error. Whatever lies outside is ignored.
         """
@@ -271,13 +280,14 @@ class Survey:
         if missing.any():
             count = missing.reshape(-1, self.pixels.size).any(axis=0).sum()
             raise ValueError(
-                f"{count} of the footprint's {self.pixels.size} pixels have no data (NaN, inf, "
-                "UNSEEN or masked): leave them out with a mask, or with Survey.restrict"
+                f"{count} of the footprint's {self.pixels.size} pixels have no data "
+                "(NaN, inf, UNSEEN or masked): leave them out with a mask, or with "
+                "Survey.restrict"
             )
         return values
 
     def expand(self, values: ArrayLike, fill: float = 0.0) -> NDArray[Any]:
-        """Return full-sky RING maps, `fill` where unobserved: (..., n_observed) to (..., npix)."""
+        """Undo `cut`: return full-sky RING maps that hold `fill` where unobserved."""
         values = np.asarray(values)
         if values.shape[-1:] != self.pixels.shape:
             raise ValueError(
@@ -291,7 +301,7 @@ class Survey:
         return maps
 
     def restrict(self, keep: ArrayLike) -> "Survey":
-        """Return this survey without the pixels where the full-sky boolean `keep` is False."""
+        """Return the part of this survey where the full-sky boolean `keep` is True."""
         keep = np.ma.filled(np.asanyarray(keep), False)
         if keep.dtype != bool or keep.ndim != 1:
             raise ValueError("keep must be one full-sky boolean map, such as mask > 0")
@@ -308,6 +318,24 @@ class Survey:
             frame=self.frame,
         )
 
+    def check_variance(self, values: NDArray[np.float64], theory: Theory) -> None:
+        """Warn if Q and U from `cut` are far from their size, as in a wrong unit.
+
+        That is a variance over ten times noise plus signal, or under a tenth of the
+        noise. Medians keep bright sources and a few noisy pixels from deciding.
+        """
+        signal = np.sum((2 * np.arange(self.lmax + 1) + 1) * self.signal(theory)) / (
+            8 * np.pi
+        )
+        squares = values**2 / 0.455  # the median square of a unit Gaussian
+        of_total = np.median(squares / (self.noise**2 + signal))
+        if of_total > 10 or np.median(squares / self.noise**2) < 0.1:
+            warnings.warn(
+                f"the map's RMS is {np.sqrt(of_total):.2g} times what the noise model "
+                "and theory predict: check the map's unit and the survey's depth",
+                stacklevel=2,
+            )
+
     def _check_nside(self, maps: NDArray[Any], name: str) -> None:
         nside = nside_of(maps, name)
         if nside != self.nside:
@@ -317,39 +345,6 @@ class Survey:
 
     def __repr__(self) -> str:
         return (
-            f"Survey(nside={self.nside}, fsky={self.fsky:.3g}, depth={self.depth:.3g} uK-arcmin, "
-            f"fwhm={self.fwhm:g} arcmin, lmax={self.lmax})"
+            f"Survey(nside={self.nside}, fsky={self.fsky:.3g}, depth={self.depth:.3g} "
+            f"uK-arcmin, fwhm={self.fwhm:g} arcmin, lmax={self.lmax})"
         )
-
-
-def _beam(
-    nside: int, fwhm: float, measured: Any, lmax: int | None
-) -> NDArray[np.float64]:
-    """Return b_l from l = 0 to the signal's band limit."""
-    if not 0 <= fwhm <= 180 * 60:
-        raise ValueError(f"fwhm must be between 0 and 10800 arcmin, not {fwhm}")
-    if lmax is not None and not (lmax >= 2 and float(lmax).is_integer()):
-        raise ValueError(f"lmax must be a whole number of at least 2, not {lmax}")
-    limit = 3 * nside - 1 if lmax is None else int(lmax)
-    if measured is None:
-        ell = np.arange(limit + 1.0)
-        variance = (fwhm * ARCMIN) ** 2 / (8 * np.log(2))
-        beam = np.exp(-np.maximum(ell * (ell + 1) - 4, 0) * variance / 2)
-    else:
-        beam = np.array(measured, dtype=float)
-        if beam.ndim != 1 or beam.size < 3 or not np.isfinite(beam).all():
-            raise ValueError("the beam must be a flat list of finite b_l, from l = 0")
-        if not 0.5 <= beam[2:].max() <= 2:
-            raise ValueError(
-                f"the beam peaks at {beam[2:].max():.3g}: normalise b_l to about 1"
-            )
-    if lmax is None:
-        peak = 2 + int(np.argmax(beam[2:]))  # a filtered beam may rise before it falls
-        faint = np.flatnonzero(beam[peak:] < np.sqrt(BEAM_POWER_FLOOR))
-        limit = min(limit, peak + int(faint[0])) if faint.size else limit
-    if beam.size <= limit:
-        raise ValueError(
-            f"the beam ends at l = {beam.size - 1} but this survey needs l = {limit}: "
-            "give a longer beam, or lower the survey's lmax"
-        )
-    return beam[: limit + 1]

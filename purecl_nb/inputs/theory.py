@@ -7,6 +7,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from purecl_nb.inputs.files import File
+from purecl_nb.inputs.read_spectra import Columns, read_spectra
 from purecl_nb.inputs.resources import resource
 
 
@@ -39,8 +41,8 @@ class Theory:
             object.__setattr__(self, name, spectrum)
             if spectrum.size != self.ee.size:
                 raise ValueError(
-                    f"ee ends at l = {self.lmax} but {name} at l = {spectrum.size - 1}: "
-                    "cut the spectra to one length"
+                    f"ee ends at l = {self.lmax} but {name} at l = "
+                    f"{spectrum.size - 1}: cut the spectra to one length"
                 )
         if self.quadrupole_ratio is not None and not 0 < self.quadrupole_ratio < np.inf:
             raise ValueError(
@@ -65,6 +67,35 @@ class Theory:
         """Return the Planck 2018 best fit, with the conventions of `fiducial`."""
         return _packaged("planck2018")
 
+    @staticmethod
+    def read(
+        path: File,
+        *,
+        columns: Columns | None = None,
+        kind: str | None = None,
+        unit: str | None = None,
+    ) -> "Theory":
+        """Read EE and BB from a text or FITS table, as from CAMB, CLASS or healpy.
+
+        Whatever the keywords leave open is recognised from the column names and from
+        the size and shape of the spectra. A file that stays ambiguous is refused. The
+        result has no tensor template, and all of the file's BB counts as lensing.
+
+        Parameters
+        ----------
+        columns
+            The EE and BB columns, by name or by index from 0, counting any column of l.
+        kind
+            "Cl", or "Dl" for l(l+1) C_l / 2 pi.
+        unit
+            "uK^2", "mK^2", "K^2" or "dimensionless".
+        """
+        standard = Theory.planck2018()
+        reference = np.array([standard.ee, standard.bb])
+        return Theory(
+            *read_spectra(path, reference, columns=columns, kind=kind, unit=unit)
+        )
+
     def __repr__(self) -> str:
         tensor = "" if self.bb_tensor is None else ", bb_tensor"
         return f"Theory(ee, bb{tensor}; lmax={self.lmax})"
@@ -80,7 +111,8 @@ def _checked(name: str, values: ArrayLike) -> NDArray[np.float64]:
     bad = np.flatnonzero(~np.isfinite(spectrum) | (spectrum < 0))
     if bad.size:
         raise ValueError(
-            f"{name} must be finite and not negative, but is {spectrum[bad[0]]:g} at l = {bad[0]}"
+            f"{name} must be finite and not negative, but is {spectrum[bad[0]]:g} at l "
+            f"= {bad[0]}"
         )
     spectrum.flags.writeable = False
     return spectrum
