@@ -1,9 +1,14 @@
 """Read notebooks from their sources and run them in this interpreter."""
 
+import logging
 import os
 import re
+import signal
+import subprocess
 import tempfile
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +25,7 @@ _METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python", "pygments_lexer": "ipython3"},
 }
+_SILENT = logging.Logger(__name__, logging.CRITICAL)  # failures are raised instead
 
 
 class NotebookError(ValueError):
@@ -58,6 +64,23 @@ def read_stored(source: Path) -> NotebookNode:
     return stored
 
 
+def _run(client: NotebookClient, **launch: Any) -> None:
+    """Run a client, stopping its kernel if we are interrupted.
+
+    In the main thread nbclient would swallow Ctrl-C and report a dead kernel.
+    """
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(client.execute, cleanup_kc=True, **launch)
+        try:
+            job.result()
+        finally:
+            while not job.done():
+                if group := getattr(client.km and client.km.provisioner, "pgid", None):
+                    with suppress(ProcessLookupError, PermissionError):
+                        os.killpg(group, signal.SIGKILL)
+                wait([job], timeout=0.2)
+
+
 def execute(
     notebook: NotebookNode, name: str, *, environment: Mapping[str, str] | None = None
 ) -> None:
@@ -88,9 +111,10 @@ def execute(
         coalesce_streams=True,
         on_cell_start=advance,
     )
-    with bar, tempfile.TemporaryDirectory() as scratch, open(os.devnull, "w") as null:
+    client.log = _SILENT
+    with bar, tempfile.TemporaryDirectory() as scratch:
         try:
-            client.execute(cwd=scratch, env=variables, stderr=null, cleanup_kc=True)
+            _run(client, cwd=scratch, env=variables, stderr=subprocess.DEVNULL)
         except CellExecutionError as error:
             cause = re.sub(r"\s+", " ", f"{error.ename}: {error.evalue}").strip()
             start = notebook.cells[reached - 1].source.splitlines()[0]

@@ -11,9 +11,8 @@ from purecl_nb.app.execute import NotebookError, execute, notebook_sources, read
 from purecl_nb.inputs.resources import resource
 
 
-def refresh(source: Path) -> None:
-    """Format ``NN_name.py``, run it, and write ``NN_name.ipynb`` if it succeeds."""
-    subprocess.run([sys.executable, "-m", "ruff", "format", "-q", source], check=True)
+def run_and_store(source: Path) -> None:
+    """Run ``NN_name.py``, and write ``NN_name.ipynb`` if it succeeds."""
     notebook = read_source(source)
     execute(notebook, source.stem)
     for number, cell in enumerate(notebook.cells, 1):
@@ -25,18 +24,19 @@ def refresh(source: Path) -> None:
 
 
 def main() -> None:
-    """Refresh the notebooks named on the command line."""
+    """Format, run and store the notebooks named on the command line."""
     sources = {path.name[:2]: path for path in notebook_sources(resource("notebooks"))}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("numbers", nargs="+", choices=list(sources))
     for number in parser.parse_args().numbers:
+        source = sources[number]
+        if subprocess.call([sys.executable, "-m", "ruff", "format", "-q", source]):
+            sys.exit(f"ruff could not format {source.name}")
         try:
-            refresh(sources[number])
+            run_and_store(source)
         except NotebookError as error:
             sys.exit(f"{error.__cause__}\n{error}")
-        except subprocess.CalledProcessError:
-            sys.exit(f"ruff could not format {sources[number].name}")
-        print(f"wrote {sources[number].stem}.ipynb")
+        print(f"wrote {source.stem}.ipynb")
 
 
 if __name__ == "__main__":

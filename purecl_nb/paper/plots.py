@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from matplotlib.quiver import Quiver
+from matplotlib.rcsetup import cycler
 
 # The colour-blind-safe palette of Okabe & Ito (2008), without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -19,7 +20,7 @@ _IMAGE_SIDE = 480
 
 def use_style() -> None:
     """Set the colours, sizes and layout that every figure shares."""
-    mpl.rc("axes", prop_cycle=mpl.rcsetup.cycler(color=COLOURS), titlesize="medium")
+    mpl.rc("axes", prop_cycle=cycler(color=COLOURS), titlesize="medium")
     mpl.rc("figure", figsize=(6.4, 4.0), dpi=100, facecolor="white")
     mpl.rc("figure.constrained_layout", use=True)
     mpl.rc("font", size=10)

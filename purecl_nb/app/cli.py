@@ -1,0 +1,55 @@
+"""The ``purecl-nb`` command."""
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from purecl_nb.app import report, results
+
+# Each command is a module with SUMMARY, add_arguments(parser) and run(arguments).
+_COMMANDS = {"report": report}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"purecl-nb: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="purecl-nb",
+        description="Optimised pure pseudo-Cl estimators, after Smith & Zaldarriaga.",
+    )
+    version = f"purecl-nb {results.versions()['purecl-nb']}"
+    parser.add_argument("--version", action="version", version=version)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        summary = module.SUMMARY
+        module.add_arguments(
+            commands.add_parser(name, help=summary, description=summary)
+        )
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. An error is one line on stderr."""
+    arguments = _parser().parse_args(argv)
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        _COMMANDS[arguments.command].run(arguments)
+    except (ValueError, OSError, MemoryError) as error:
+        message = " ".join(str(error).split()) or type(error).__name__
+        print(f"purecl-nb: error: {message}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("purecl-nb: interrupted", file=sys.stderr)
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

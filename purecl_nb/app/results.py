@@ -1,0 +1,70 @@
+"""Gather what executed notebooks claim and record, for ``results.json``."""
+
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from nbformat import NotebookNode
+
+from purecl_nb.paper.claims import CLAIM_MIME, RECORD_MIME
+
+_PACKAGES = ("purecl-nb", "numpy", "scipy", "healpy", "ducc0", "matplotlib", "myst-nb")
+
+
+def _displayed(notebook: NotebookNode, mime: str) -> Iterator[tuple[int, Any]]:
+    """Yield the cell number and content of each output of one type."""
+    for number, cell in enumerate(notebook.cells, 1):
+        for output in cell.get("outputs", []):
+            if mime in output.get("data", {}):
+                yield number, output.data[mime]
+
+
+def collect_claims(notebooks: Mapping[str, NotebookNode]) -> list[dict[str, Any]]:
+    """Return every claim, with its notebook's name and a link to its cell."""
+    claims: dict[str, dict[str, Any]] = {}
+    for name, notebook in notebooks.items():
+        for number, row in _displayed(notebook, CLAIM_MIME):
+            if row["key"] in claims:
+                raise ValueError(
+                    f"{name}, cell {number}: {row['key']} is claimed twice"
+                )
+            link = f"notebooks/{name}.html#cell-{number}"
+            claims[row["key"]] = {**row, "notebook": name, "link": link}
+    return list(claims.values())
+
+
+def _merge(into: dict[str, Any], new: Mapping[str, Any], path: str) -> None:
+    for name, value in new.items():
+        if isinstance(value, Mapping) and isinstance(into.setdefault(name, {}), dict):
+            _merge(into[name], value, f"{path}{name}.")
+        elif into.setdefault(name, value) != value:
+            raise ValueError(f"{path}{name} is recorded twice, with different values")
+
+
+def collect_records(notebooks: Mapping[str, NotebookNode]) -> dict[str, Any]:
+    """Return the notebooks' records, merged."""
+    records: dict[str, Any] = {}
+    for notebook in notebooks.values():
+        for _, entry in _displayed(notebook, RECORD_MIME):
+            _merge(records, entry, "")
+    return records
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of Python and of the packages that shape the results."""
+    found = {"python": platform.python_version()}
+    for name in _PACKAGES:
+        try:
+            found[name] = version(name)
+        except PackageNotFoundError:  # a checkout can run without being installed
+            found[name] = "not installed"
+    return found
+
+
+def write_results(folder: Path, results: Mapping[str, Any]) -> None:
+    """Write ``results.json`` as strict JSON."""
+    text = json.dumps(results, indent=1, ensure_ascii=False, allow_nan=False)
+    (folder / "results.json").write_text(text + "\n", encoding="utf-8")

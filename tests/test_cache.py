@@ -1,0 +1,101 @@
+import functools
+import runpy
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from purecl_nb.paper import cache
+
+MODULE = """
+from purecl_nb.paper.cache import cached
+calls = []
+@cached
+def echo(x, scale=1, executor=None):
+    calls.append(x)
+    return x
+"""
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """Import a cached function afresh, from a small stand-in for the package."""
+    for name in ("maths/a.py", "method/a.py", "paper/plots.py", "data/spectra.txt"):
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).touch()
+    (tmp_path / "module.py").write_text(MODULE)
+    monkeypatch.setenv("PURECL_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(cache, "resource", tmp_path.joinpath)
+    return lambda: SimpleNamespace(**runpy.run_path(str(tmp_path / "module.py")))
+
+
+class Holder:
+    def __init__(self, array):
+        self.array = array
+
+    @functools.cached_property
+    def total(self):
+        return self.array.sum()
+
+
+def test_equal_calls_share_a_result(load):
+    holder = Holder(np.arange(3))
+    load().echo(holder)
+    assert holder.total == 3
+    later = load()
+    assert later.echo(scale=1, x=holder, executor=object()).array.tolist() == [0, 1, 2]
+    assert later.calls == []
+
+
+def test_different_arguments_do_not(load):
+    big = np.zeros(5000)
+    changed = np.where(np.arange(5000) == 2500, 1e-300, 0)
+    values = [1, 1.0, "1", None, [1, [2]], [[1], 2], {"a": 1}, {"b": 1}, big, changed]
+    values += [big.reshape(2, -1), big.astype(int), Holder(big), Holder(changed)]
+    module = load()
+    for value in values:
+        module.echo(value)
+    assert len(module.calls) == len(values)
+
+
+@pytest.mark.parametrize(
+    "name, calls",
+    [
+        ("maths/a.py", 1),
+        ("method/a.py", 1),
+        ("data/spectra.txt", 1),
+        ("module.py", 1),
+        ("paper/plots.py", 0),
+    ],
+)
+def test_changed_code_or_data_is_recomputed(load, tmp_path, name, calls):
+    load().echo(1)
+    (tmp_path / name).write_text((tmp_path / name).read_text() + "# changed")
+    (later := load()).echo(1)
+    assert len(later.calls) == calls
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:-5], lambda b: b.replace(b"ok", b"no")]
+)
+def test_a_damaged_entry_is_recomputed_and_mended(load, tmp_path, damage):
+    module = load()
+    module.echo("ok")
+    (entry,) = (tmp_path / "cache").iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert module.echo("ok") == module.echo("ok") == "ok"
+    assert len(module.calls) == 2
+
+
+def test_an_unwritable_cache_loses_no_result(load, tmp_path):
+    (tmp_path / "cache").touch()
+    with pytest.warns(UserWarning, match="not cached"):
+        assert load().echo(5) == 5
+
+
+def test_what_cannot_be_keyed_is_refused(load):
+    with pytest.raises(TypeError, match="function"):
+        load().echo(lambda: 0)
+    with pytest.raises(ValueError, match="module-level"):
+        cache.cached(lambda: 0)

@@ -1,0 +1,31 @@
+import json
+import sys
+
+import pytest
+from nbformat.v4 import new_code_cell, new_notebook
+
+from purecl_nb.app.execute import NotebookError, execute
+
+
+def notebook_of(*sources):
+    return new_notebook(cells=[new_code_cell(source) for source in sources])
+
+
+def test_runs_here_with_parameters_whatever_kernel_is_installed(tmp_path, monkeypatch):
+    (decoy := tmp_path / "kernels/python3").mkdir(parents=True)
+    spec = {"argv": ["false"], "display_name": "decoy", "language": "python"}
+    (decoy / "kernel.json").write_text(json.dumps(spec))
+    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    notebook = notebook_of(
+        "import os, sys; open('litter', 'w').close()",
+        "print(sys.executable, os.environ['GIVEN'], end='')",
+    )
+    execute(notebook, "tiny", environment={"GIVEN": "it's"})
+    assert notebook.cells[1].outputs[0].text == f"{sys.executable} it's"
+    assert not (tmp_path / "litter").exists()
+
+
+def test_a_dead_kernel_is_named():
+    with pytest.raises(NotebookError, match="tiny, cell 2: the kernel died"):
+        execute(notebook_of("import os", "os._exit(1)"), "tiny")

@@ -1,0 +1,50 @@
+"""What nbval does not check about the stored notebooks."""
+
+import tomllib
+
+import pytest
+
+from purecl_nb.app.execute import notebook_sources, read_stored
+from purecl_nb.app.results import collect_claims
+from purecl_nb.inputs.resources import resource
+
+SOURCES = notebook_sources(resource("notebooks"))
+each_notebook = pytest.mark.parametrize("source", SOURCES, ids=lambda path: path.stem)
+
+
+def claim_keys(node, key, has_tolerance=False):
+    """Yield the keys of the published entries that have a tolerance."""
+    has_tolerance = has_tolerance or "tolerance" in node
+    if "value" in node and has_tolerance:
+        yield key
+    for name, child in node.items():
+        if isinstance(child, dict):
+            yield from claim_keys(child, f"{key}.{name}", has_tolerance)
+
+
+def test_every_stored_notebook_has_a_source():
+    stored = sorted(resource("notebooks").glob("*.ipynb"))
+    assert [path.stem for path in stored] == [path.stem for path in SOURCES]
+
+
+@each_notebook
+def test_stored_notebook_matches_its_source_and_is_checked_in_full(source):
+    for cell in read_stored(source).cells:
+        marks = " ".join([cell.source, *cell.metadata.get("tags", [])]).lower()
+        assert "nbval_" not in marks and "nbval-" not in marks
+
+
+def test_every_published_claim_is_made_once():
+    listed = set()
+    for path in (resource("data") / "published").glob("*.toml"):
+        entries = tomllib.loads(path.read_text(encoding="utf-8"))
+        listed.update(claim_keys(entries, path.name[:2]))
+    made = collect_claims({source.stem: read_stored(source) for source in SOURCES})
+    assert {claim["key"] for claim in made} == listed
+
+
+@each_notebook
+def test_a_claim_that_is_not_reproduced_says_what_was_found(source):
+    claims = collect_claims({source.stem: read_stored(source)})
+    missed = [claim for claim in claims if claim["verdict"] != "reproduced"]
+    assert [claim["key"] for claim in missed if not claim["note"]] == []

@@ -1,0 +1,68 @@
+"""The layers of the package, and what it declares that it needs."""
+
+import ast
+import re
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+import pytest
+import yaml
+
+import purecl_nb
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+LAYERS = ["maths", "inputs", "method", "paper", "app"]
+DISPLAY = ("matplotlib", "IPython", "ipykernel", "jupy", "nbformat", "nbclient")
+
+
+def nodes(folder):
+    for path in sorted((ROOT / folder).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            yield path.name, node
+
+
+def imports(folder):
+    for file, node in nodes(folder):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((file, prefix + alias.name) for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    allowed = [f"purecl_nb.{name}" for name in LAYERS[: LAYERS.index(layer) + 1]]
+    if layer in LAYERS[3:]:  # the public names come from the first three layers
+        allowed += ["purecl_nb"]
+        allowed += [f"purecl_nb.{name}" for name in purecl_nb.__all__]
+    ours = [x for x in imports(f"purecl_nb/{layer}") if x[1].startswith("purecl_nb")]
+    assert [x for x in ours if ".".join(x[1].split(".")[:2]) not in allowed] == []
+
+
+@pytest.mark.parametrize("layer", LAYERS[:3])
+def test_the_method_neither_plots_nor_prints(layer):
+    folder = f"purecl_nb/{layer}"
+    assert [x for x in imports(folder) if x[1].startswith(DISPLAY)] == []
+    assert [f for f, node in nodes(folder) if getattr(node, "id", "") == "print"] == []
+
+
+def test_everything_imported_is_declared():
+    extras = PROJECT["optional-dependencies"]
+    requirements = PROJECT["dependencies"] + extras["dask"] + extras["mpi"]
+    declared = {re.match(r"[\w-]+", requirement)[0] for requirement in requirements}
+    used = {
+        name.split(".")[0] for _, name in [*imports("purecl_nb"), *imports("notebooks")]
+    }
+    providers = packages_distributions()
+    for module in used - sys.stdlib_module_names - {"purecl_nb"}:
+        names = {x.lower().replace("_", "-") for x in providers.get(module, [module])}
+        assert names & declared, f"{module} is not in pyproject.toml"
+
+
+def test_conda_environment_agrees_with_pyproject():
+    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    python = f"python{PROJECT['requires-python']}"
+    assert set(conda) - set(PROJECT["dependencies"]) == {python, "pip"}
+    assert pip == {"pip": ["--editable .[test]"]}
