@@ -110,7 +110,7 @@ orders = {8: (2, 2), 16: (4, 4), 24: (2, 6)}
 weights, freedom = {}, {}
 for n, count in [(8, 2), (16, 4), (24, 6)]:
     weights[n], freedom[n] = solve(count, *orders[n])
-    print(f"{n} neighbours, (p, q) = {orders[n]}: {len(freedom[n])} weights left free")
+    print(f"{n} neighbours, (p, q) = {orders[n]}: free directions = {len(freedom[n])}")
 
 # %% [markdown]
 # The first two stencils are unique. The third has one free direction, which the paper
@@ -322,9 +322,8 @@ def leakage(n, ell, spacing):
     powers = np.arange(orders[n][1], 32, 2)
     series = np.array([term(weights[n], int(power))[1] for power in powers])
     leak = np.power.outer(ell * spacing, powers) @ series
-    return np.mean(leak**2, axis=-1) * np.interp(
-        ell, np.arange(theory.ee.size), theory.ee
-    )
+    ee = np.interp(ell, np.arange(theory.ee.size), theory.ee)
+    return np.mean(leak**2, axis=-1) * ee
 
 
 # %%
@@ -365,6 +364,7 @@ for ax, size, t_over_s in zip(axes, (1, 10), (0.1, 0.01), strict=True):
     ax.loglog(ell, to_d * lensing, "k", label="lensing")
     ax.loglog(ell, to_d * t_over_s * tensor, "C3", label="tensors")
     ax.loglog(ell, to_d * noise, ":", color="0.4", label="noise, 5.75 µK-arcmin")
+    ax.set_yscale("log", nonpositive="mask")  # the tensor spectrum is cut at high l
     ax.set(xlabel=r"$\ell$", xlim=(10, 3000), ylim=(1e-14, 10))
 axes[0].set_title("Fig. 10: 1′ pixels, $T/S = 0.1$")
 axes[1].set_title("10′ pixels, $T/S = 0.01$")
@@ -401,6 +401,6 @@ claim(
 # %% [markdown]
 # With 1′ pixels the nearest neighbours are enough: the leakage stays far below both the
 # lensing signal and the noise. With 10′ pixels they still suffice for the tensor peak
-# near $\ell = 100$, but the leakage overtakes lensing at high $\ell$, and smaller pixels
-# are needed there. The pure estimator of the other notebooks takes no differences of the
+# near $\ell = 100$, but the leakage overtakes lensing at high $\ell$, which then needs
+# 24 neighbours or smaller pixels. The pure estimator of the other notebooks takes no differences of the
 # data at all. It moves the derivatives onto the weights, which are smooth and known.

@@ -17,6 +17,7 @@ These names, all imported from `purecl_nb`, are the stable interface.
 ```{eval-rst}
 .. automodule:: purecl_nb
    :members:
+   :special-members: __call__
 ```
 """
 

@@ -16,7 +16,7 @@ _TABLE1_ROWS = {
 
 
 def _with_detail(text: str, detail: str) -> str:
-    return f"{text}<br><small>{detail}</small>" if detail else text
+    return f"{text} <small>{detail}</small>" if detail else text
 
 
 def _claim_row(claim: Mapping[str, Any]) -> list[str]:
@@ -49,7 +49,8 @@ def table1(record: Mapping[str, Any], claims: Iterable[Mapping[str, Any]]) -> st
             for column in ("t_over_s", "sigma_alens"):
                 error = ours.get(f"{column}_error")
                 error = float(f"{error:.2g}") if error else None
-                row.append(format_measurement(ours[column], error))
+                value = ours.get(column)
+                row.append("–" if value is None else format_measurement(value, error))
                 row.append(paper.get(f"05.table1.{name}.{column}", "–"))
             rows.append([*row, format_number(ours.get("sigma_r"))])
     lensing = r"$\sigma(A_\mathrm{lens})$"
