@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _ALIASES = {"GRADIENT": "EE", "GRAD": "EE", "E": "EE", "CURL": "BB", "B": "BB"}
+# A spreadsheet's #N/A or #DIV/0! is a missing value, not a comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])([dD]|(?=[+-]\d{3}$))")
 
@@ -121,11 +124,12 @@ def _with_decimal_points(text: str) -> str:
     return re.sub(r"(?<=\d),(?=\d)", ".", text)
 
 
-def _number(field: str) -> float:
-    try:
+def _number(field: str) -> float | None:
+    with suppress(ValueError):
         return float(field)
-    except ValueError:
+    with suppress(ValueError):
         return float(_FORTRAN_EXPONENT.sub("e", field, count=1))
+    return None
 
 
 def _parse(text: str) -> tuple[NDArray[np.float64], list[str]]:
@@ -134,17 +138,14 @@ def _parse(text: str) -> tuple[NDArray[np.float64], list[str]]:
     rows: list[list[float]] = []
     lines = _with_decimal_points(re.sub(r"\r\n?", "\n", text)).split("\n")
     for number, line in enumerate(lines, start=1):
-        fields = _fields(line.partition("#")[0])
-        row = []
-        try:
-            for field in fields:
-                row.append(_number(field))
-        except ValueError:
-            # A title may open with a number, but a damaged first row is mostly numbers.
-            if rows or len(row) > len(fields) / 2:
-                raise ValueError(
-                    f"line {number}: {field[:30]!r} is not a number"
-                ) from None
+        fields = _fields(_COMMENT.sub("", line))
+        parsed = [_number(field) for field in fields]
+        row = [value for value in parsed if value is not None]
+        if None in parsed:
+            # A title may hold numbers, but a damaged first row is mostly numbers.
+            if rows or (parsed[0] is not None and len(row) >= len(fields) / 2):
+                field = fields[parsed.index(None)]
+                raise ValueError(f"line {number}: {field[:30]!r} is not a number")
             row = []
         if row and rows and len(row) != len(rows[0]):
             raise ValueError(
@@ -171,11 +172,11 @@ def _parse(text: str) -> tuple[NDArray[np.float64], list[str]]:
 
 def _ends_mid_number(lines: list[str]) -> bool:
     """Tell whether an unterminated last line has lost all or part of an exponent."""
-    try:
-        above, last = (_fields(line)[-1] for line in lines[-2:])
-        return len(last) < len(above) and abs(_number(last)) > 5 * abs(_number(above))
-    except (IndexError, ValueError):
+    ends = [fields[-1] for fields in map(_fields, lines[-2:]) if fields]
+    if len(ends) < 2 or len(ends[1]) >= len(ends[0]):
         return False
+    above, last = map(_number, ends)
+    return bool(above and last and abs(last) > 5 * abs(above))
 
 
 def _is_heading(words: list[str], columns: int) -> bool:

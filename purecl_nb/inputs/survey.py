@@ -267,15 +267,7 @@ class Survey:
 
         Missing data inside the footprint is an error. Whatever lies outside is ignored.
         """
-        if isinstance(maps, list | tuple) and maps and np.ndim(maps[0]):
-            return np.array([self.cut(one) for one in maps])
-        maps = np.asanyarray(maps)
-        self._check_nside(maps, "the map")
-        if maps.dtype.kind not in "biuf":
-            raise ValueError(f"maps must hold real numbers, not {maps.dtype}")
-        values = np.ma.filled(
-            maps.take(self.pixels, axis=-1).astype(float, copy=False), np.nan
-        )
+        values = self._take(maps)
         missing = is_missing(values)
         if missing.any():
             count = missing.reshape(-1, self.pixels.size).any(axis=0).sum()
@@ -319,7 +311,7 @@ class Survey:
         )
 
     def check_variance(self, values: NDArray[np.float64], theory: Theory) -> None:
-        """Warn if Q and U from `cut` are far from their size, as in a wrong unit.
+        """Warn if Q and U from `cut` are implausibly large or small.
 
         That is a variance over ten times noise plus signal, or under a tenth of the
         noise. Medians keep bright sources and a few noisy pixels from deciding.
@@ -335,6 +327,18 @@ class Survey:
                 "and theory predict: check the map's unit and the survey's depth",
                 stacklevel=2,
             )
+
+    def _take(self, maps: ArrayLike) -> NDArray[np.float64]:
+        """Return the observed pixels, with NaN where masked, copying no full map."""
+        if isinstance(maps, list | tuple) and maps and np.ndim(maps[0]):
+            return np.array([self._take(one) for one in maps])
+        maps = np.asanyarray(maps)
+        self._check_nside(maps, "the map")
+        if maps.dtype.kind not in "biuf":
+            raise ValueError(f"maps must hold real numbers, not {maps.dtype}")
+        return np.ma.filled(
+            maps.take(self.pixels, axis=-1).astype(float, copy=False), np.nan
+        )
 
     def _check_nside(self, maps: NDArray[Any], name: str) -> None:
         nside = nside_of(maps, name)
