@@ -115,7 +115,7 @@ def _recognise_ee(
         raise ValueError(
             f"the spectra are too short to tell their conventions; {advice}"
         )
-    readings = []
+    spreads = {}
     for reading in product(
         candidates, [kind] if kind else KINDS, [unit] if unit else UNITS
     ):
@@ -128,7 +128,9 @@ def _recognise_ee(
             low, middle, high = np.percentile(ratio[np.isfinite(ratio)], [5, 50, 95])
             # The nearest two units, K^2 and dimensionless, are a factor of 7.4 apart.
             if 1 / 2 < middle < 2 and low > 1 / 4 and high < 4:
-                readings.append(reading)
+                spreads[reading] = high / low
+    # TT in one convention can pass for EE in another, but follows its peaks less well.
+    readings = [r for r, spread in spreads.items() if spread < 2] or list(spreads)
     if not readings:
         raise ValueError(
             f"no column has the sign, shape and size of the CMB's EE; {advice}"
