@@ -1,1 +1,37 @@
 """Optimised pure pseudo-Cl estimators, after Smith & Zaldarriaga (2007)."""
+
+from purecl_nb.inputs.bands import Bands
+from purecl_nb.inputs.read_maps import read_qu
+from purecl_nb.inputs.survey import Survey
+from purecl_nb.inputs.theory import Theory
+from purecl_nb.method.cap import cap_bound, cap_covariance
+from purecl_nb.method.estimator import Estimator
+from purecl_nb.method.forecast import forecast, mode_counting
+from purecl_nb.method.optimize import optimize_weights
+from purecl_nb.method.results import Bound, Covariance, Forecast, Spectra
+from purecl_nb.method.simulate import simulate
+from purecl_nb.method.tapers import taper
+from purecl_nb.method.weights import BandWeights, Convergence, Weights, pure_weights
+
+__all__ = [
+    "BandWeights",
+    "Bands",
+    "Bound",
+    "Convergence",
+    "Covariance",
+    "Estimator",
+    "Forecast",
+    "Spectra",
+    "Survey",
+    "Theory",
+    "Weights",
+    "cap_bound",
+    "cap_covariance",
+    "forecast",
+    "mode_counting",
+    "optimize_weights",
+    "pure_weights",
+    "read_qu",
+    "simulate",
+    "taper",
+]

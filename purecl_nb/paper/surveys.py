@@ -67,7 +67,9 @@ def balloon_hits(nside: int) -> Real:
     sweep = np.linspace(-8, 8, max(nside // 2, 256))
     hits = np.zeros(hp.nside2npix(nside))
     for _ in range(14):
-        elevation = rng.choice([-1, 1]) * np.linspace(-6.5, 6.5, 24) + rng.normal(0, 0.1)
+        elevation = rng.choice([-1, 1]) * np.linspace(-6.5, 6.5, 24) + rng.normal(
+            0, 0.1
+        )
         turn = np.roll(np.linspace(-30, 30, 24), rng.integers(24))
         track = (sweep + 1j * elevation[:, None])[..., None] + detectors
         track *= np.exp(1j * np.radians(turn))[:, None, None]

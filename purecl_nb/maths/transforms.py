@@ -1,0 +1,207 @@
+"""Spin 0, 1 and 2 harmonic transforms over the observed rings of a HEALPix map.
+
+A set of fields is a real array with one column per observed pixel. A spin-0 field
+takes one row and any other takes two, its real and imaginary parts, so that
+``spins=(0, 1, 2)`` describes five rows. Harmonics have the same rows: the gradient
+and curl coefficients G and C of ``f = -sum (G + iC) sY``, a scalar having G alone.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from purecl_nb.maths.arrays import Complex, Integer, Real
+from purecl_nb.maths.parallel import thread_count
+
+_BLOCK = 100_000  # harmonics per row that are held at once, so as to stay in cache
+
+
+def field_rows(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
+    """Yield each field's spin, and the rows that it occupies."""
+    start = 0
+    for spin in spins:
+        stop = start + (2 if spin else 1)
+        yield spin, slice(start, stop)
+        start = stop
+
+
+class Patch:
+    """The transforms on one set of pixels.
+
+    Parameters
+    ----------
+    nside
+        HEALPix resolution.
+    pixels
+        RING indices, in increasing order.
+    stride, offset
+        Keep only the orders ``m = offset + j * stride``, each counted `stride` times.
+        The default keeps them all, and is exact.
+
+    Notes
+    -----
+    Analysis is the plain sum over pixels, times the pixel area, so it is the exact
+    adjoint of synthesis at any multipole.
+
+    With ``offset=0``, a stride of k divides the cost by k. It describes k identical
+    copies of the patch spaced round the polar axis, so a convolution is right as
+    long as its kernel has died away over the gap between copies: see `stride_for`.
+    Averaged over the offsets, a sum over harmonics is exact for any stride.
+    """
+
+    def __init__(
+        self, nside: int, pixels: Integer, *, stride: int = 1, offset: int = 0
+    ) -> None:
+        self.nside, self.pixels = nside, pixels
+        self.stride, self.offset = stride, offset
+        self.pixel_area = np.pi / (3 * nside**2)
+        info = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+        starts = info["ringstart"].astype(np.int64)
+        ring_of_pixel = np.searchsorted(starts, pixels, side="right") - 1
+        rings, self.ring = np.unique(ring_of_pixel, return_inverse=True)
+        self.theta = info["theta"][rings]
+        nphi, phi0 = info["nphi"][rings].astype(np.int64), info["phi0"][rings]
+        self.whole_rings = bool(nphi.sum() == pixels.size)
+        position = pixels - starts[ring_of_pixel]
+        self.phi = phi0[self.ring] + 2 * np.pi * position / nphi[self.ring]
+        # When every kept m is a multiple of `fold`, one sector of each ring will do.
+        self._fold = int(np.gcd.reduce([stride, offset, *nphi]))
+        nphi //= self._fold
+        first = np.cumsum(nphi) - nphi
+        self._slot = first[self.ring] + position % nphi[self.ring]
+        self._slots = int(nphi.sum())
+        self._rings = {
+            "nphi": nphi.astype(np.uint64),
+            "phi0": phi0 * self._fold,
+            "ringstart": first.astype(np.uint64),
+        }
+
+    def stride_for(self, gap: float) -> int:
+        """Return a stride that leaves `gap` radians or more between the copies."""
+        phi = np.sort(self.phi)
+        span = 2 * np.pi - np.diff(phi, append=phi[0] + 2 * np.pi).max()
+        chord = np.sin(min(gap, np.pi) / 2) / np.sin(self.theta).min()
+        if chord >= 1:
+            return 1
+        most = max(1, int(2 * np.pi / (span + 2 * np.arcsin(chord))))
+        return most if most < 4 else most - most % 4  # rings hold multiples of 4
+
+    def thinned(self, gap: float) -> "Patch":
+        """Return the cheapest patch that is right for kernels shorter than `gap`."""
+        return Patch(self.nside, self.pixels, stride=self.stride_for(gap))
+
+    def orders(self, lmax: int) -> Integer:
+        """Return the orders m >= 0 that are kept, less those that miss the patch."""
+        turning = lmax * np.sin(self.theta).max()
+        mmax = min(lmax, int(turning + 10 * turning ** (1 / 3)) + 12)
+        return np.arange(self.offset, mmax + 1, self.stride)
+
+    def multiplicity(self, m: Integer) -> Real:
+        """Return how many orders, of either sign, each kept order stands for."""
+        return self.stride * np.where(m == 0, 1.0, 2.0)
+
+    def analysis(self, fields: Real, spins: Sequence[int], lmax: int) -> Complex:
+        """Return the harmonics of `fields`, with shape (rows, orders, lmax + 1)."""
+        m = self.orders(lmax)
+        return self._to_alm(self._to_fourier(fields, m), spins, m, lmax)
+
+    def synthesis(self, alm: Complex, spins: Sequence[int]) -> Real:
+        """Return the fields whose harmonics are `alm`, laid out as by `analysis`."""
+        m = self.orders(alm.shape[-1] - 1)
+        return self._from_fourier(self._from_alm(alm, spins, m), m)
+
+    def cross_spectra(self, alm: Complex, other: Complex) -> Real:
+        """Return sum_m Re(alm* other) for each pair of rows: (rows, rows, lmax + 1)."""
+        return self._sum_orders(alm, other, self.orders(alm.shape[-1] - 1))
+
+    def spectra(self, fields: Real, spins: Sequence[int], lmax: int) -> Real:
+        """Return `cross_spectra` of the fields with themselves, in little memory."""
+        m = self.orders(lmax)
+        fourier = self._to_fourier(fields, m)
+        total = np.zeros((len(fields), len(fields), lmax + 1))
+        for block in _blocks(m, lmax):
+            low = m[block][0]
+            alm = self._to_alm(fourier[..., block], spins, m[block], lmax)[..., low:]
+            total[..., low:] += self._sum_orders(alm, alm, m[block])
+        return total
+
+    def convolve(self, fields: Real, spins: Sequence[int], kernel: Real) -> Real:
+        """Multiply the fields' harmonics by a matrix at each multipole.
+
+        `kernel` has shape (rows, rows, lmax + 1).
+        """
+        lmax = kernel.shape[-1] - 1
+        m = self.orders(lmax)
+        fourier = self._to_fourier(fields, m)
+        entries = np.argwhere(kernel.any(axis=-1))
+        paired = np.repeat(kernel, 2, axis=-1).astype(fields.dtype)
+        for block in _blocks(m, lmax):
+            alm = self._to_alm(fourier[..., block], spins, m[block], lmax)
+            mixed, low = np.zeros_like(alm), 2 * m[block][0]
+            source, target = alm.view(fields.dtype), mixed.view(fields.dtype)
+            for i, j in entries:
+                target[i, :, low:] += paired[i, j, low:] * source[j, :, low:]
+            fourier[..., block] = self._from_alm(mixed, spins, m[block])
+        return self._from_fourier(fourier, m)
+
+    def _sum_orders(self, alm: Complex, other: Complex, m: Integer) -> Real:
+        def by_multipole(a: Complex) -> Real:
+            return np.ascontiguousarray(a.transpose(2, 0, 1), complex).view(float)
+
+        left = by_multipole(alm) * np.repeat(self.multiplicity(m), 2)
+        return (left @ by_multipole(other).transpose(0, 2, 1)).transpose(1, 2, 0)
+
+    def _to_fourier(self, fields: Real, m: Integer) -> Complex:
+        """Transform along each ring, giving (rows, rings, orders)."""
+        rings = np.zeros((len(fields), self._slots), fields.dtype)
+        for ring, field in zip(rings, fields, strict=True):
+            np.add.at(ring, self._slot, field * field.dtype.type(self.pixel_area))
+        fourier = ducc0.sht.map2leg(
+            map=rings, mmax=m[-1] // self._fold, nthreads=thread_count(), **self._rings
+        )
+        return fourier[..., self.offset // self._fold :: self.stride // self._fold]
+
+    def _from_fourier(self, fourier: Complex, m: Integer) -> Real:
+        if self.stride != self._fold or self.offset:
+            kept = fourier
+            fourier = np.zeros((*kept.shape[:2], m[-1] // self._fold + 1), kept.dtype)
+            fourier[..., m // self._fold] = kept
+        rings = ducc0.sht.leg2map(leg=fourier, nthreads=thread_count(), **self._rings)
+        return self.stride * rings.take(self._slot, axis=1)
+
+    def _layout(self, m: Integer, lmax: int) -> dict[str, Any]:
+        return {
+            "lmax": lmax,
+            "theta": self.theta,
+            "mval": m.astype(np.uint64),
+            "mstart": np.arange(m.size, dtype=np.uint64) * (lmax + 1),
+            "nthreads": thread_count(),
+        }
+
+    def _to_alm(
+        self, fourier: Complex, spins: Sequence[int], m: Integer, lmax: int
+    ) -> Complex:
+        alm = np.zeros((len(fourier), m.size * (lmax + 1)), fourier.dtype)
+        for spin, rows in field_rows(spins):
+            leg = fourier[rows] if spin else -fourier[rows]  # ducc0's scalar sign
+            ducc0.sht.leg2alm(
+                leg=leg, alm=alm[rows], spin=spin, **self._layout(m, lmax)
+            )
+        return alm.reshape(len(fourier), m.size, lmax + 1)
+
+    def _from_alm(self, alm: Complex, spins: Sequence[int], m: Integer) -> Complex:
+        layout = self._layout(m, alm.shape[-1] - 1)
+        flat = alm.reshape(len(alm), -1)
+        fourier = np.empty((len(alm), self.theta.size, m.size), alm.dtype)
+        for spin, rows in field_rows(spins):
+            ducc0.sht.alm2leg(alm=flat[rows], leg=fourier[rows], spin=spin, **layout)
+            if not spin:
+                fourier[rows] *= -1
+        return fourier
+
+
+def _blocks(m: Integer, lmax: int) -> Iterator[slice]:
+    size = max(_BLOCK // (lmax + 1), 32)
+    return (slice(start, start + size) for start in range(0, m.size, size))

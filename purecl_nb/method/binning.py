@@ -1,0 +1,51 @@
+"""The bands that an estimator works with: the requested ones and their guards."""
+
+import numpy as np
+
+from purecl_nb.inputs.bands import Bands
+from purecl_nb.inputs.survey import Survey
+from purecl_nb.maths.arrays import Real
+
+
+def narrowest_band(survey: Survey) -> int:
+    """Return the least band width: pi over the radius of a cap of the same area.
+
+    A cap's modes of one order are that far apart in multipole, so a narrower band
+    is not independent of its neighbours.
+    """
+    return int(np.ceil(np.pi / np.arccos(1 - 2 * survey.fsky) - 1e-9))
+
+
+def with_guards(survey: Survey, bands: Bands) -> tuple[Bands, slice]:
+    """Return bands from l = 2 to the band limit, and where the requested ones lie.
+
+    One guard lies below them. Those above double in width, one after another.
+    """
+    top, least = int(bands.edges[-1]), narrowest_band(survey)
+    if top > survey.lmax + 1:
+        raise ValueError(
+            f"the bands end at l = {top}, but the beam and the pixels of nside "
+            f"{survey.nside} support edges only up to {survey.lmax + 1}"
+        )
+    for lo, hi in bands:
+        if hi - lo < least:
+            raise ValueError(
+                f"the band {lo}-{hi} is too narrow for a footprint of {survey.fsky:.2%} "
+                f"of the sky: bands must be at least {least} wide"
+            )
+    edges, width = bands.edges.tolist(), int(bands.widths[-1])
+    while edges[-1] <= survey.lmax:
+        room = survey.lmax + 1 - edges[-1]
+        edges.append(edges[-1] + (width if room >= 3 * width else room))
+        width *= 2
+    below = [2] if edges[0] > 2 else []
+    return Bands(below + edges), slice(len(below), len(below) + len(bands))
+
+
+def flat_spectra(bands: Bands, lmax: int) -> Real:
+    """Return the C_l for which one bandpower is 1, for each: (bands, lmax + 1)."""
+    spectra = np.zeros((len(bands), lmax + 1))
+    for spectrum, (lo, hi) in zip(spectra, bands, strict=True):
+        ell = np.arange(lo, hi)
+        spectrum[lo:hi] = 2 * np.pi / (ell * (ell + 1))
+    return spectra

@@ -1,0 +1,164 @@
+"""How the sky and the noise couple into a pseudo-bandpower (App. C of the paper).
+
+The mean pseudo-bandpower is linear in the sky's spectra and quadratic in the
+weights. Holding the sky fixed gives `signal_kernel`, which the optimiser needs.
+Holding the weights fixed gives `pseudo_windows`, which the estimator needs.
+Both are integrals over the angle between two pixels, done exactly by Gauss-Legendre
+quadrature.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from purecl_nb.maths.arrays import Complex, Real
+from purecl_nb.maths.transforms import Patch
+from purecl_nb.maths.wigner import gauss_legendre, wigner_integral, wigner_sum
+
+ROW_SPINS = [0, 1, 1, 2, 2]
+"""The spin of each real row of the weights: W0, Re W1, Im W1, Re W2, Im W2."""
+
+_PAIRS = list(combinations_with_replacement(range(3), 2))
+
+
+def counterterm_factors(lmax: int) -> Real:
+    """Return c_a(l), which multiplies the spin-a weight: shape (3, lmax + 1)."""
+    ell = np.arange(2.0, lmax + 1)
+    inner = (ell - 1) * (ell + 2)
+    factors = [
+        np.ones_like(ell),
+        2 / np.sqrt(inner),
+        1 / np.sqrt(inner * ell * (ell + 1)),
+    ]
+    return np.pad(factors, ((0, 0), (2, 0)))
+
+
+def band_weighting(lo: int, hi: int) -> Real:
+    """Return W_l for l < hi: l(l + 1) / 2 pi from `lo` upwards, and zero below."""
+    ell = np.arange(hi)
+    return np.where(ell >= lo, ell * (ell + 1) / (2 * np.pi), 0.0)
+
+
+def mode_density(lmax: int) -> Real:
+    """Return (2l + 1) / 4 pi, the modes per steradian at each multipole."""
+    return (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
+
+
+def noise_factors(lo: int, hi: int) -> Real:
+    """Return what white noise adds to a band, per unit of each row's squared weight."""
+    density = mode_density(hi - 1) * band_weighting(lo, hi)
+    return np.sum(counterterm_factors(hi - 1) ** 2 * density, axis=1)[ROW_SPINS]
+
+
+def signal_correlation(signal: Real, theta: Real) -> Real:
+    """Return the correlation functions xi+ and xi- of the spectra (EE, BB)."""
+    ee, bb = signal * mode_density(signal.shape[1] - 1)
+    return wigner_sum(np.array([ee + bb, ee - bb]), 2, 2, theta).real
+
+
+def signal_kernel(signal: Real, lo: int, hi: int, *, counterterms: bool = True) -> Real:
+    """Return the matrix that gives the signal's part of the mean pseudo-BB bandpower.
+
+    Parameters
+    ----------
+    signal
+        Beam-smoothed EE and BB, shape (2, lmax + 1). Swap them for the E estimator.
+    lo, hi
+        The band is ``lo <= l < hi``.
+    counterterms
+        If false, keep the spin-0 weight alone.
+
+    Returns
+    -------
+    K, with shape (5, 5, L + 1) or (1, 1, L + 1), where L = lmax + hi - 1. The signal
+    term is ``sum_LM w* K w`` over the weights' harmonics w = (G0, G1, C1, G2, C2).
+    """
+    top = signal.shape[1] + hi - 2
+    theta, _ = gauss_legendre(top + 1)
+    xi = signal_correlation(signal, theta)
+    kernel = np.zeros((5, 5, top + 1))
+    gradient, curl = [0, 1, 3], [None, 2, 4]
+    for a, b in _PAIRS if counterterms else _PAIRS[:1]:
+        zeta = _band_correlation(lo, hi, a, b, theta)
+        plus, minus = wigner_integral(xi * zeta, a, b, top).real
+        i, j = gradient[a], gradient[b]
+        kernel[i, j] = kernel[j, i] = (plus - minus) / 2
+        if a > 0:
+            kernel[curl[a], curl[b]] = kernel[curl[b], curl[a]] = (plus + minus) / 2
+    return kernel if counterterms else kernel[:1, :1]
+
+
+def pseudo_windows(
+    patch: Patch, e: Real, b: Real, bands: Sequence[tuple[int, int]], lmax: int
+) -> Real:
+    """Return the response of each pseudo-bandpower to each multipole of the sky.
+
+    Parameters
+    ----------
+    patch
+        The observed pixels.
+    e, b
+        The E weight, shape (pixels,), and the B weights, shape (5 or 1, pixels).
+    bands
+        The (lo, hi) of every band that uses these weights, in increasing order.
+    lmax
+        The sky's band limit.
+
+    Returns
+    -------
+    Shape (3, bands, 3, lmax + 1): d(pseudo EE, BB, EB) / d(smoothed C_l of EE, BB, EB).
+
+    Notes
+    -----
+    For X = E + iB made with one set of weights and X' with another, the mean of
+    X X'* is ``sum_l T+ (EE + BB)`` and that of X X' is ``sum_l T- (EE - BB + 2i EB)``.
+    T is the transform of the band's correlation function times that of the weights.
+    """
+    top = lmax + bands[-1][1] - 1
+    theta, _ = gauss_legendre(top + 1)
+    spins = range(3 if len(b) > 1 else 1)
+    spectra = patch.spectra(np.vstack([e, b]), (0, *spins), top)
+    e_field, *b_fields = (x[: len(spectra)] for x in _COMPLEX_FIELDS)
+
+    def correlation(left: Complex, right: Complex, s: int, t: int) -> Complex:
+        both = np.einsum("i,pj,ijl->pl", left.conj(), [right, right.conj()], spectra)
+        return wigner_sum(both, s, t, theta)
+
+    pairs = list(combinations_with_replacement(spins, 2))
+    terms = [
+        {(0, 0): correlation(e_field, e_field, 0, 0)},
+        {
+            (s, t): (1 + (s != t)) * correlation(b_fields[s], b_fields[t], s, t)
+            for s, t in pairs
+        },
+        {(0, t): correlation(e_field, b_fields[t], 0, t) for t in spins},
+    ]
+    windows = np.empty((3, len(bands), 3, lmax + 1))
+    for index, (lo, hi) in enumerate(bands):
+        zeta = {pair: _band_correlation(lo, hi, *pair, theta) for pair in pairs}
+        for kind, term in enumerate(terms):
+            product = np.sum([zeta[pair] * term[pair] for pair in term], axis=0)
+            plus, minus = wigner_integral(product, 2, 2, lmax) * mode_density(lmax) / 2
+            plus, minus = np.outer([1, 1, 0], plus), np.outer([1, -1, 2j], minus)
+            parts = (plus + minus).real, (plus - minus).real, (minus - plus).imag
+            windows[kind, index] = parts[kind]
+    return windows
+
+
+# G + iC of the E weight and of W0, W1 and W2, in terms of their six real rows.
+_COMPLEX_FIELDS = np.array(
+    [
+        [1, 0, 0, 0, 0, 0],
+        [0, 1, 0, 0, 0, 0],
+        [0, 0, 1, 1j, 0, 0],
+        [0, 0, 0, 0, 1, 1j],
+    ]
+)
+
+
+def _band_correlation(lo: int, hi: int, a: int, b: int, theta: Real) -> Real:
+    """Return zeta+ and zeta-, the band's correlation between two spin weights."""
+    c = counterterm_factors(hi - 1)
+    spectrum = mode_density(hi - 1) * band_weighting(lo, hi) * c[a] * c[b]
+    return wigner_sum(np.array([spectrum, spectrum]), 2 - a, 2 - b, theta).real

@@ -1,0 +1,162 @@
+"""The optimiser of App. C: the weights with the least mean pseudo-bandpower."""
+
+import warnings
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from os import PathLike
+
+import numpy as np
+
+from purecl_nb.inputs.bands import Bands
+from purecl_nb.inputs.survey import Survey
+from purecl_nb.inputs.theory import Theory
+from purecl_nb.maths.arrays import Real
+from purecl_nb.maths.conjugate import conjugate_gradient
+from purecl_nb.maths.parallel import Progress, run_tasks
+from purecl_nb.method.binning import with_guards
+from purecl_nb.method.checkpoint import Checkpoint
+from purecl_nb.method.objective import Objective
+from purecl_nb.method.preconditioners import PRECONDITIONERS
+from purecl_nb.method.weights import BandWeights, Convergence, Weights
+
+TOLERANCE = 2e-3
+MAX_STEPS = 1000
+
+
+def optimize_weights(
+    survey: Survey,
+    theory: Theory,
+    bands: Bands,
+    *,
+    counterterms: bool = True,
+    share: float = 1.5,
+    preconditioner: str = "auto",
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+    checkpoint: str | PathLike[str] | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Weights:
+    """Return E and B weights that minimise each band's mean pseudo-bandpower.
+
+    Parameters
+    ----------
+    counterterms
+        If false, optimise W0 alone, for the ordinary pseudo-Cl estimator.
+    share
+        Neighbouring bands share their weights while their highest edge is at most
+        this many times their lowest. With 1, every band has its own.
+    preconditioner
+        "auto", or "paper" for the diagonal one of App. C.
+    tolerance
+        Stop when the objective has fallen by less than this fraction over the last
+        third of the steps.
+    max_steps
+        A solve that needs more stops there, with a warning that names its band.
+    checkpoint
+        A folder that keeps each finished set of weights. A later call with the same
+        inputs takes them from there, so that an interrupted run resumes.
+    executor
+        Solves the bands in parallel.
+    progress
+        A wrapper such as `tqdm`.
+    """
+    if preconditioner not in PRECONDITIONERS:
+        raise ValueError(
+            f"preconditioner must be one of {list(PRECONDITIONERS)}, not {preconditioner!r}"
+        )
+    if not (max_steps >= 1 and tolerance >= 0):
+        raise ValueError("max_steps must be at least 1, and tolerance not negative")
+    ranges = _shared_ranges(survey, bands, share)
+    job = _Job(
+        survey,
+        survey.signal(theory),
+        counterterms,
+        preconditioner,
+        tolerance,
+        max_steps,
+    )
+    store = Checkpoint(checkpoint, job)
+    done = {band: found for band in ranges if (found := store.load(band))}
+    todo = [band for band in ranges if band not in done]
+    for index, solved in run_tasks(
+        _solve_band, job, todo, executor=executor, progress=progress, label="weights"
+    ):
+        done[todo[index]] = solved
+        store.save(todo[index], solved)
+    for (lo, hi), solved in sorted(done.items()):
+        for name, record in ("E", solved.e_convergence), ("B", solved.b_convergence):
+            if record and not record.converged:
+                warnings.warn(
+                    f"the {name} weights of band {lo}-{hi} did not converge in "
+                    f"{record.steps} steps: the spectra are still unbiased, but their "
+                    "errors may be larger than they need be",
+                    stacklevel=2,
+                )
+    sets = [done[band] for band in ranges]
+    sets[-1] = replace(sets[-1], hi=survey.lmax + 1)  # serves the guards above too
+    return Weights(survey, bands, tuple(sets))
+
+
+def minimize(
+    objective: Objective,
+    *,
+    preconditioner: str = "auto",
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+) -> tuple[Real, Convergence]:
+    """Return the weights with the least objective, given ``sum(Omega W0) = 1``."""
+    area = objective.patch.pixel_area
+    constraint = np.zeros((len(objective.kernel), objective.patch.pixels.size))
+    constraint[0] = 1
+    precondition = PRECONDITIONERS[preconditioner](objective)
+    steps = conjugate_gradient(objective.apply, constraint, precondition)
+    history: list[float] = []
+    converged = True  # the steps end of their own accord only at the exact solution
+    for solution, gain in steps:
+        weights = solution
+        history.append(1 / (area * gain))
+        lag = max(3, len(history) // 3)
+        if len(history) > lag and history[-1 - lag] / history[-1] < 1 + tolerance:
+            break
+        if len(history) >= max_steps:
+            converged = False
+            break
+    return weights / (area * weights[0].sum()), Convergence(
+        np.array(history), converged
+    )
+
+
+@dataclass(frozen=True)
+class _Job:
+    survey: Survey
+    signal: Real
+    counterterms: bool
+    preconditioner: str
+    tolerance: float
+    max_steps: int
+
+
+def _solve_band(job: _Job, band: tuple[int, int]) -> BandWeights:
+    def solve(signal: Real, counterterms: bool) -> tuple[Real, Convergence]:
+        return minimize(
+            Objective(job.survey, signal, *band, counterterms=counterterms),
+            preconditioner=job.preconditioner,
+            tolerance=job.tolerance,
+            max_steps=job.max_steps,
+        )
+
+    e, e_record = solve(job.signal[::-1], False)
+    b, b_record = solve(job.signal, job.counterterms)
+    return BandWeights(*band, e[0], b, e_record, b_record)
+
+
+def _shared_ranges(survey: Survey, bands: Bands, share: float) -> list[tuple[int, int]]:
+    """Return the ranges to optimise for: the lower guard, then runs of whole bands."""
+    guarded, requested = with_guards(survey, bands)
+    ranges = list(guarded)[: requested.start + 1]
+    for lo, hi in list(bands)[1:]:
+        if hi <= share * ranges[-1][0]:
+            lo = ranges.pop()[0]
+        ranges.append((lo, hi))
+    return ranges

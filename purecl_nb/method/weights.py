@@ -1,0 +1,175 @@
+"""Weights for every band, and the pure weights of a given window."""
+
+import warnings
+from dataclasses import dataclass
+
+import healpy as hp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from purecl_nb.inputs.bands import Bands
+from purecl_nb.inputs.sky import is_missing
+from purecl_nb.inputs.survey import Survey
+from purecl_nb.maths.arrays import Complex, Real
+from purecl_nb.maths.transforms import Patch
+from purecl_nb.method.binning import with_guards
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Convergence:
+    """The record of one solve.
+
+    Attributes
+    ----------
+    history
+        The mean pseudo-bandpower after each step, with ``sum(Omega W0) = 1``.
+    converged
+        Whether it met the stopping rule within the steps allowed.
+    """
+
+    history: Real
+    converged: bool
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return len(self.history)
+
+    def __repr__(self) -> str:
+        return f"{'' if self.converged else 'NOT '}converged in {self.steps} steps"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BandWeights:
+    """The weights used for ``lo <= l < hi``, with a column for each observed pixel.
+
+    Attributes
+    ----------
+    e
+        The weight for E modes.
+    b
+        The weights for B modes, as the rows W0, Re W1, Im W1, Re W2, Im W2. Without
+        counterterms there is only W0.
+    e_convergence, b_convergence
+        How the optimiser fared, if it made these weights.
+    """
+
+    lo: int
+    hi: int
+    e: Real
+    b: Real
+    e_convergence: Convergence | None = None
+    b_convergence: Convergence | None = None
+
+    @property
+    def w0(self) -> Real:
+        """The spin-0 weight for B modes."""
+        return self.b[0]
+
+    @property
+    def w1(self) -> Complex:
+        """The spin-1 counterterm's weight, which is eth W0 if the weights are pure."""
+        return self.b[1] + 1j * self.b[2] if len(self.b) > 1 else 0j * self.w0
+
+    @property
+    def w2(self) -> Complex:
+        """The spin-2 counterterm's weight, which is eth W1 if the weights are pure."""
+        return self.b[3] + 1j * self.b[4] if len(self.b) > 1 else 0j * self.w0
+
+    def __repr__(self) -> str:
+        text = f"l {self.lo}-{self.hi}: {'counterterms' if len(self.b) > 1 else 'ordinary'}"
+        if self.b_convergence is None:
+            return text
+        return f"{text}; B {self.b_convergence}, E {self.e_convergence}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Weights:
+    """The weights of an estimator.
+
+    Attributes
+    ----------
+    sets
+        The distinct sets of weights, which between them serve every multipole from 2
+        to the survey's band limit. Neighbouring bands may share a set.
+    """
+
+    survey: Survey
+    bands: Bands
+    sets: tuple[BandWeights, ...]
+
+    def at(self, ell: float) -> BandWeights:
+        """Return the set of weights used at a multipole."""
+        for weights in self.sets:
+            if weights.lo <= ell < weights.hi:
+                return weights
+        raise ValueError(f"l = {ell} is outside 2 to {self.survey.lmax}")
+
+    @property
+    def converged(self) -> bool:
+        """False if the optimiser ran out of steps on any set."""
+        records = [r for s in self.sets for r in (s.e_convergence, s.b_convergence)]
+        return all(record is None or record.converged for record in records)
+
+    def __repr__(self) -> str:
+        return "\n  ".join([f"Weights for {self.survey}", *map(repr, self.sets)])
+
+
+def pure_weights(
+    survey: Survey, window: ArrayLike, bands: Bands, *, counterterms: bool = True
+) -> Weights:
+    """Return the weights W0 = `window`, W1 = eth W0 and W2 = eth eth W0, for all bands.
+
+    Parameters
+    ----------
+    window
+        A full-sky RING map. It and its slope must go to zero at the footprint's edges
+        and holes, over several pixels, or E will still leak into B.
+    counterterms
+        If false, use the window alone, as the ordinary pseudo-Cl estimator does.
+
+    Notes
+    -----
+    The derivatives come from the window's harmonics up to 3 nside - 1, refined by
+    three Jacobi iterations, as in NaMaster. They are zeroed where the window is.
+    """
+    with_guards(survey, bands)
+    if np.ndim(window) != 1:
+        raise ValueError(f"the window must be one full-sky map, not {np.shape(window)}")
+    values, whole = survey.cut(window), np.asarray(window)
+    if not values.any():
+        raise ValueError("the window is zero over the whole footprint")
+    outside = np.abs(whole) > 1e-6 * np.abs(values).max()
+    outside[survey.pixels] = False
+    if spilt := np.count_nonzero(~is_missing(whole[outside])):
+        warnings.warn(
+            f"the window is not zero in {spilt} unobserved pixels: it is cut off there, "
+            "and the sharp edge will leak E into B",
+            stacklevel=2,
+        )
+    b = values[None]
+    if counterterms:
+        b = np.vstack([b, _derivatives(survey, values) * (values != 0)])
+    return Weights(survey, bands, (BandWeights(2, survey.lmax + 1, values, b),))
+
+
+def _derivatives(survey: Survey, window: Real) -> Real:
+    """Return eth and eth eth of a window that is zero outside the footprint."""
+    nside, lmax = survey.nside, 3 * survey.nside - 1
+    # The iteration has to see that zero, so it runs on whole rings, with some to spare.
+    ends = hp.pix2ring(nside, survey.pixels[[0, -1]]) + [-16, 16]
+    start, count = hp.ringinfo(nside, ends.clip(1, 4 * nside - 1))[:2]
+    belt = Patch(nside, np.arange(start[0], start[1] + count[1]))
+    field = np.zeros((1, belt.pixels.size))
+    field[0, survey.pixels - start[0]] = window
+    alm = belt.analysis(field, (0,), lmax)
+    for _ in range(3):
+        alm += belt.analysis(field - belt.synthesis(alm, (0,)), (0,), lmax)
+    patch, ell = Patch(nside, survey.pixels), np.arange(lmax + 1.0)
+    raised = np.zeros((2, patch.orders(lmax).size, lmax + 1), complex)
+    raised[0] = alm[0, : raised.shape[1]]
+    rows = []
+    for spin in (1, 2):
+        raised[0] *= np.sqrt(np.maximum((ell - spin + 1) * (ell + spin), 0))
+        rows.append(patch.synthesis(raised, (spin,)))
+    return np.vstack(rows)
