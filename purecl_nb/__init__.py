@@ -9,9 +9,11 @@ from purecl_nb.method.estimator import Estimator
 from purecl_nb.method.forecast import forecast, mode_counting
 from purecl_nb.method.optimize import optimize_weights
 from purecl_nb.method.results import Bound, Covariance, Forecast, Spectra
+from purecl_nb.method.sacc_file import StoredSpectra, read_sacc, write_sacc
 from purecl_nb.method.simulate import simulate
 from purecl_nb.method.tapers import taper
 from purecl_nb.method.weights import BandWeights, Convergence, Weights, pure_weights
+from purecl_nb.method.weights_file import read_weights, write_weights
 
 __all__ = [
     "BandWeights",
@@ -22,6 +24,7 @@ __all__ = [
     "Estimator",
     "Forecast",
     "Spectra",
+    "StoredSpectra",
     "Survey",
     "Theory",
     "Weights",
@@ -32,6 +35,10 @@ __all__ = [
     "optimize_weights",
     "pure_weights",
     "read_qu",
+    "read_sacc",
+    "read_weights",
     "simulate",
     "taper",
+    "write_sacc",
+    "write_weights",
 ]

@@ -1,0 +1,80 @@
+"""What must hold on any executor. Run as a script, it checks the MPI pool."""
+
+import os
+import time
+import uuid
+
+import numpy as np
+import pytest
+from small_case import BANDS, THEORY, assert_same_weights, small_survey
+
+import purecl_nb as pcl
+from purecl_nb.maths.parallel import run_tasks
+
+WORKERS = 2
+
+
+class Payload:
+    """Every copy that is unpickled has a name of its own."""
+
+    name = "original"
+
+    def __reduce__(self):
+        return Payload, (), {}
+
+    def __setstate__(self, state):
+        self.name = uuid.uuid4().hex
+
+
+def name_the_copy(payload, seconds):
+    time.sleep(seconds)
+    return os.getpid(), payload.name
+
+
+def divide(shared, item):
+    return shared / item
+
+
+def check_results_equal_the_serial_ones(executor):
+    serial, parallel = (
+        pcl.optimize_weights(small_survey(), THEORY, BANDS, executor=x)
+        for x in (None, executor)
+    )
+    assert_same_weights(parallel, serial)
+    serial, parallel = (
+        pcl.Estimator(serial).covariance(THEORY, accuracy=0.06, executor=x)
+        for x in (None, executor)
+    )
+    np.testing.assert_array_equal(parallel.matrix, serial.matrix)
+
+
+def check_the_payload_is_not_resent(executor):
+    """A task that carries a payload uses it, so the names count the transfers."""
+    naps = np.linspace(0.04, 0.05, 40)  # distinct, or Dask would run just one
+    results = dict(run_tasks(name_the_copy, Payload(), naps, executor=executor))
+    assert sorted(results) == list(range(40))
+    workers, copies = map(set, zip(*results.values(), strict=True))
+    print(f"{len(copies)} transfers to {len(workers)} workers")
+    assert "original" not in copies
+    assert len(copies) <= 4 * WORKERS  # a few may reach a worker that has one
+
+
+def check_a_failure_surfaces(executor):
+    with pytest.raises(ZeroDivisionError):
+        list(run_tasks(divide, 6, [1, 2, 0, 3], executor=executor))
+    assert dict(run_tasks(divide, 6, [2, 3], executor=executor)) == {0: 3, 1: 2}
+
+
+CHECKS = [
+    check_results_equal_the_serial_ones,
+    check_the_payload_is_not_resent,
+    check_a_failure_surfaces,
+]
+
+if __name__ == "__main__":
+    from mpi4py.futures import MPIPoolExecutor
+
+    with MPIPoolExecutor() as pool:
+        for check in CHECKS:
+            check(pool)
+            print("passed", check.__name__)
