@@ -42,12 +42,17 @@ def _projected_sides(nside: int) -> NDArray[np.float64]:
     """
     pixels = np.arange(hp.nside2npix(nside))
     pixels = pixels[hp.pix2ang(nside, pixels)[1] < np.pi / 2 - 1e-9]
+    sides = np.array(pixel_sides(nside, pixels))[..., None] / hp.nside2resol(nside)
+    return (sides * np.exp(-1j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)).real
+
+
+def pixel_sides(
+    nside: int, pixels: NDArray[np.int64]
+) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+    """Return each pixel's two sides in radians, as complex numbers, the first real."""
     # The outline alternates corners and midpoints; opposite midpoints span the pixel.
-    outline = hp.boundaries(nside, pixels, step=2) / hp.nside2resol(nside)
+    outline = hp.boundaries(nside, pixels, step=2).reshape(-1, 3, 8)
     a, b = outline[..., 1] - outline[..., 5], outline[..., 3] - outline[..., 7]
-    length_a, length_b = np.linalg.norm([a, b], axis=-1, keepdims=True)
-    opening = np.arccos(np.sum(a * b, axis=-1, keepdims=True) / (length_a * length_b))
-    direction = np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
-    return np.array(
-        [length_a * np.cos(direction), length_b * np.cos(direction - opening)]
-    )
+    length_a, length_b = np.linalg.norm([a, b], axis=-1)
+    opening = np.arccos(np.sum(a * b, axis=-1) / (length_a * length_b))
+    return length_a + 0j, length_b * np.exp(1j * opening)

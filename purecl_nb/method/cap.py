@@ -17,6 +17,7 @@ from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.transforms import Patch
 from purecl_nb.maths.wigner import wigner_table
+from purecl_nb.method.aliasing import Aliasing
 from purecl_nb.method.binning import with_guards
 from purecl_nb.method.coupling import band_weighting, counterterm_factors
 from purecl_nb.method.estimator import Estimator
@@ -90,7 +91,7 @@ class _Rings:
         self, theory: Theory, spins: Sequence[int]
     ) -> Iterator[tuple[float, Real, list[Real]]]:
         """Yield each order's multiplicity, Cholesky factor of C, and harmonics."""
-        signal, lmax = self.survey.signal(theory), self.survey.lmax
+        signal, lmax = Aliasing(self.survey).signal(theory), self.survey.lmax
         noise = self.sums(self.survey.noise[None] ** 2)[0] / self.counts**2
         orders = self.patch.orders(lmax)
         for chunk in np.array_split(orders, orders.size // 8 + 1):

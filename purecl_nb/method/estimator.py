@@ -1,14 +1,18 @@
 """Unbiased bandpowers from weighted maps."""
 
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from purecl_nb.inputs.bands import Bands
+from purecl_nb.inputs.beam import ARCMIN
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.parallel import Progress
+from purecl_nb.method.aliasing import Aliasing
 from purecl_nb.method.binning import flat_spectra, with_guards
 from purecl_nb.method.covariance import sample_covariance
 from purecl_nb.method.forms import PseudoForms, pseudo_forms
@@ -28,9 +32,10 @@ class Estimator:
     weights, survey, bands
         What the estimator was built for.
     windows
-        The bandpower windows, with shape (3, bands, 3, lmax + 1). The mean of
+        The bandpower windows, with shape (3, bands, 3, multipoles). The mean of
         bandpower ``[i, b]`` is ``sum(windows[i, b, j, l] * C[j, l])``, where i and j
         run over EE, BB and EB, and C is the sky's spectrum, without the beam.
+        They pass the survey's band limit where the pixels alias power from there.
     noise_bias
         What the noise would add to an auto-spectrum.
     """
@@ -39,13 +44,16 @@ class Estimator:
         self.weights, self.survey, self.bands = weights, weights.survey, weights.bands
         guarded, requested = with_guards(self.survey, self.bands)
         self._forms = self._quadratic_forms()
+        self._aliasing = Aliasing(self.survey)
         coupled = np.concatenate([f.windows() for f in self._forms], axis=1)
-        coupled *= self.survey.transfer**2
-        coupling = coupled @ flat_spectra(guarded, self.survey.lmax).T
+        coupled = self._aliasing.to_sky(coupled)
+        coupling = coupled @ flat_spectra(guarded, self._aliasing.reach).T
+        coupling[:, :, 0, -1] += coupled[:, :, 0] @ self._continuation(guarded)
         coupling[:2, :, 2] = 0  # so that EE and BB need no EB, which is zero in theory
         self._decoupling = _inverse(coupling)[:, requested]
         self.windows: Real = np.tensordot(self._decoupling, coupled)
         self.noise_bias = self._decouple([f.noise() for f in self._forms])
+        self._check_pixels()
 
     def __call__(self, qu: ArrayLike, other: ArrayLike | None = None) -> Spectra:
         """Return a map's bandpowers, or the cross-spectrum of two maps.
@@ -62,8 +70,7 @@ class Estimator:
 
     def expected(self, theory: Theory) -> Spectra:
         """Return the mean bandpowers of a sky with r = 0, through the windows."""
-        self.survey.signal(theory)  # refuses a theory that is too short
-        sky = np.array([theory.ee, theory.bb])[:, : self.survey.lmax + 1]
+        sky = self._aliasing.sky(theory)
         return Spectra(self.bands, *np.tensordot(self.windows[:, :, :2], sky))
 
     def covariance(
@@ -99,7 +106,7 @@ class Estimator:
         kinds = len(SPECTRA) if eb else 2
         pseudo = sample_covariance(
             self.survey,
-            self.survey.signal(theory),
+            self._aliasing.signal(theory),
             self._forms,
             kinds=kinds,
             seed=seed,
@@ -129,6 +136,40 @@ class Estimator:
     def _quadratic_forms(self) -> list[PseudoForms]:
         return pseudo_forms(self.weights)
 
+    def _continuation(self, guarded: Bands) -> Real:
+        """Return the EE past the band limit that goes with a top bandpower of 1.
+
+        It has the Planck 2018 shape, so that the measured top band sets how much
+        aliased power is removed, and the estimator stays quadratic in the maps.
+        """
+        ee = self._aliasing.sky(_planck(self.survey.lmax))[0]
+        top = np.arange(*guarded.edges[-2:])
+        weights = (2 * top + 1) * self.survey.transfer[top] ** 2
+        level = np.average(ee[top] * top * (top + 1) / (2 * np.pi), weights=weights)
+        ee[: self.survey.lmax + 1] = 0
+        return ee / level if ee.any() else ee
+
+    def _check_pixels(self) -> None:
+        """Warn where the removal of aliased power may leave 0.3 of an error bar."""
+        survey, theory = self.survey, _planck(self.survey.lmax)
+        bb, doubt = self._aliasing.signal(theory)[1], self._aliasing.doubt(theory)
+        noise = (survey.depth * ARCMIN) ** 2
+        area = np.sum((noise / survey.pixel_area / survey.noise**2).clip(max=1))
+        affected = []
+        for lo, hi in self.bands:
+            modes = area / (12 * survey.nside**2) * (hi**2 - lo**2)
+            error = np.mean(bb[lo:hi] + noise) * np.sqrt(2 / modes)
+            if np.mean(doubt[lo:hi]) > 0.3 * error:
+                affected.append(f"{lo}-{hi}")
+        if affected:
+            warnings.warn(
+                f"pixels of {np.sqrt(survey.pixel_area) / ARCMIN:.3g} arcmin (nside "
+                f"{survey.nside}) alias so much E into B that, even after its removal, "
+                f"BB may be biased by over 0.3 of an error bar in the bands "
+                f"{', '.join(affected)}: use finer pixels, or leave those bands out",
+                stacklevel=3,
+            )
+
     def _decouple(self, pseudo: Sequence[Real]) -> Spectra:
         return Spectra(self.bands, *np.tensordot(self._decoupling, np.hstack(pseudo)))
 
@@ -141,6 +182,12 @@ class Estimator:
                     f"a map must be (Q, U), of shape (2, npix), not {shape}"
                 )
         return observed
+
+
+def _planck(lmax: int) -> Theory:
+    """Return the real sky's spectra, padded with zeros if they end before `lmax`."""
+    theory = Theory.planck2018()
+    return Theory(*(np.pad(x, (0, lmax)) for x in (theory.ee, theory.bb)))
 
 
 def _inverse(coupling: Real) -> Real:

@@ -38,7 +38,7 @@ def forecast(
     used = np.flatnonzero((edges[:-1] >= lmin) & (edges[1:] <= (lmax or edges[-1])))
     if not used.size:
         raise ValueError(f"no band lies between l = {lmin} and {lmax or edges[-1]}")
-    windows = estimator.windows[1, used, 1]
+    windows = estimator.windows[1, used, 1, : estimator.survey.lmax + 1]
     templates = amplitude_templates(estimator.survey, theory) @ windows.T
     if covariance is None:
         covariance = estimator.covariance(

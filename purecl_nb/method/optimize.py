@@ -13,6 +13,7 @@ from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.conjugate import conjugate_gradient
 from purecl_nb.maths.parallel import Progress, run_tasks
+from purecl_nb.method.aliasing import Aliasing
 from purecl_nb.method.binning import with_guards
 from purecl_nb.method.checkpoint import Checkpoint
 from purecl_nb.method.objective import Objective
@@ -68,9 +69,11 @@ def optimize_weights(
     if not (max_steps >= 1 and tolerance >= 0):
         raise ValueError("max_steps must be at least 1, and tolerance not negative")
     ranges = _shared_ranges(survey, bands, share)
+    aliasing = Aliasing(survey)
     job = _Job(
         survey,
-        survey.signal(theory),
+        aliasing.signal(theory),
+        aliasing.unresolved(theory),
         counterterms,
         preconditioner,
         tolerance,
@@ -131,6 +134,7 @@ def minimize(
 class _Job:
     survey: Survey
     signal: Real
+    unresolved: float
     counterterms: bool
     preconditioner: str
     tolerance: float
@@ -140,7 +144,13 @@ class _Job:
 def _solve_band(job: _Job, band: tuple[int, int]) -> BandWeights:
     def solve(signal: Real, counterterms: bool) -> tuple[Real, Convergence]:
         return minimize(
-            Objective(job.survey, signal, *band, counterterms=counterterms),
+            Objective(
+                job.survey,
+                signal,
+                *band,
+                counterterms=counterterms,
+                unresolved=job.unresolved,
+            ),
             preconditioner=job.preconditioner,
             tolerance=job.tolerance,
             max_steps=job.max_steps,

@@ -8,6 +8,7 @@ from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.transforms import Patch
+from purecl_nb.method.aliasing import Aliasing
 
 
 def simulate(
@@ -16,10 +17,12 @@ def simulate(
     """Return one random (Q, U) map in uK: (2, npix), RING, NaN where unobserved.
 
     The sky is smoothed by the survey's `transfer` and sampled at the pixel centres.
+    With a pixel window, it also holds the mean power that pixel averages alias.
     It is the same for a given seed with or without `noise`.
     """
     rng = np.random.default_rng(seed)
-    qu = random_sky(Patch(survey.nside, survey.pixels), survey.signal(theory), rng)
+    signal = Aliasing(survey).signal(theory)
+    qu = random_sky(Patch(survey.nside, survey.pixels), signal, rng)
     if noise:
         qu += survey.noise * rng.standard_normal(qu.shape)
     return survey.expand(qu, fill=np.nan)

@@ -1,0 +1,125 @@
+"""What averaging over pixels does to a spectrum, beyond an isotropic window.
+
+Around any point the pixel centres form a lattice, with reciprocal vectors G about
+6 nside long. A wave k + G past the band limit is recorded as the wave k, reduced by
+the pixel's own anisotropic window. Its polarisation is unchanged but its direction is
+not, so about half of the aliased E becomes B. Near a pole there is a second effect:
+Q and U are averaged over a pixel across which their axes turn.
+"""
+
+import healpy as hp
+import numpy as np
+
+from purecl_nb.inputs.beam import BEAM_POWER_FLOOR
+from purecl_nb.inputs.pixel_window import pixel_sides, pixel_window
+from purecl_nb.inputs.survey import Survey
+from purecl_nb.inputs.theory import Theory
+from purecl_nb.maths.arrays import Real
+
+_REACH = 12  # times nside: past this the pixel window passes next to nothing
+_SHAPES, _DIRECTIONS, _NODES, _BINS = 32, 12, 25, 72
+
+
+class Aliasing:
+    """The linear map from the sky's spectra to those of a survey's maps.
+
+    For point samples it is the beam alone. For pixel averages it adds the pixel window
+    and the two effects above. Past the band limit the beam is continued as a Gaussian.
+
+    Attributes
+    ----------
+    reach
+        The last multipole of the sky that contributes.
+    """
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey, lmax = survey, survey.lmax
+        aliased = survey.pixel_window and lmax >= 3 * survey.nside - 1
+        far = np.arange(lmax + 1, _REACH * survey.nside if aliased else 0)
+        power = min(survey.beam[-1] ** 2, 1.0) ** ((far / lmax) ** 2)
+        self._far_beam = power[power >= BEAM_POWER_FLOOR]
+        self.reach = lmax + self._far_beam.size
+        ell, weights = np.arange(lmax + 1), (survey.noise.min() / survey.noise) ** 2
+        cot = 1 / np.tan(hp.pix2ang(survey.nside, survey.pixels)[0])
+        turning = np.average(cot**2, weights=weights) * survey.pixel_area**2 / 72
+        self._turned = survey.pixel_window * turning * (ell * survey.transfer) ** 2
+        # The aliases are smooth in both multipoles, so they are tabulated coarsely.
+        nodes = np.linspace(0, lmax, _NODES)
+        self._spread = np.array([np.interp(ell, nodes, one) for one in np.eye(_NODES)])
+        self._spread[:, :2] = self._turned[:2] = 0
+        self._table = np.zeros((2, _NODES, 0))
+        if self.reach > lmax:
+            edges = np.unique(
+                np.linspace(lmax + 1, self.reach + 1, _BINS + 1, dtype=int)
+            )
+            table = _alias_table(survey, weights, nodes, edges) / np.diff(edges)
+            self._table = np.repeat(table, np.diff(edges), axis=-1) * self._far_beam
+
+    def sky(self, theory: Theory) -> Real:
+        """Return (EE, BB) up to `reach`. Past the theory's end they count as zero."""
+        self.survey.signal(theory)  # refuses a theory that ends before the band limit
+        spectra = np.array([theory.ee, theory.bb])[:, : self.reach + 1]
+        return np.pad(spectra, ((0, 0), (0, self.reach + 1 - spectra.shape[1])))
+
+    def signal(self, theory: Theory) -> Real:
+        """Return the (EE, BB) that the maps appear to have, up to the band limit."""
+        near, far = np.split(self.sky(theory), [self.survey.lmax + 1], axis=1)
+        kept, swapped = far @ self._table.swapaxes(1, 2) @ self._spread
+        added = kept + swapped[::-1] + self._turned * near[::-1]
+        return self.survey.signal(theory) + added
+
+    def doubt(self, theory: Theory) -> Real:
+        """Return how far the BB of `signal` may be from that of real pixel averages.
+
+        Simulations bear out the aliases to 15%. The turning of the axes is dominated
+        by the few pixels nearest a pole, and only its order of magnitude is known.
+        """
+        turned = self._turned * self.sky(theory)[0, : self.survey.lmax + 1]
+        added = self.signal(theory)[1] - self.survey.signal(theory)[1]
+        return 0.15 * added + 2 * turned
+
+    def to_sky(self, windows: Real) -> Real:
+        """Turn a response to the maps' (EE, BB, EB) into one to the sky's.
+
+        The last two axes go from (3, lmax + 1) to (3, reach + 1).
+        """
+        autos, near = windows[..., :2, :], self.survey.lmax + 1
+        kept, swapped = (autos @ self._spread.T @ table for table in self._table)
+        result = np.zeros((*windows.shape[:-1], self.reach + 1))
+        result[..., :near] = windows * self.survey.transfer**2
+        result[..., :2, :near] += self._turned * autos[..., ::-1, :]
+        result[..., :2, near:] = kept + swapped[..., ::-1, :]
+        return result
+
+    def unresolved(self, theory: Theory) -> float:
+        """Return the power past the band limit as a white-noise level, in uK^2 sr."""
+        far = np.arange(self.survey.lmax + 1, self.reach + 1)
+        smoothing = (
+            self._far_beam * pixel_window(self.survey.nside, self.reach)[far] ** 2
+        )
+        modes = (2 * far + 1) / (8 * np.pi) * self.survey.pixel_area
+        return float(np.sum(modes * smoothing * self.sky(theory)[:, far]))
+
+
+def _alias_table(survey: Survey, weights: Real, nodes: Real, edges: Real) -> Real:
+    """Return the power that each bin of the sky gives each node: as itself, and swapped.
+
+    It is averaged over directions and a sample of pixels. Vectors are complex numbers.
+    """
+    share, count = np.cumsum(weights) / np.sum(weights), np.arange(_SHAPES)
+    sample = survey.pixels[np.searchsorted(share, (count + 0.5) / _SHAPES)]
+    a, b = np.array(pixel_sides(survey.nside, sample))[..., None, None]
+    i, j = np.delete(np.mgrid[-2:3, -2:3].reshape(2, -1), 12, axis=1)  # all but G = 0
+    reciprocal = 2j * np.pi * (j * a - i * b) / (a.conj() * b).imag
+    turns = np.arange(_DIRECTIONS) + 0.618 * count[:, None]
+    direction = np.exp(1j * np.pi * turns / _DIRECTIONS)[..., None]
+    table = []
+    for k in nodes:
+        wave = k * direction + reciprocal
+        along_a, along_b = ((wave * side.conj()).real / (2 * np.pi) for side in (a, b))
+        shortest = k <= np.abs(wave).min(axis=-1, keepdims=True)  # counts a wave once
+        power = shortest * (np.sinc(along_a) * np.sinc(along_b)) ** 2 / turns.size
+        mixed = np.sin(2 * np.angle(wave / direction)) ** 2
+        parts = power * (1 - mixed), power * mixed
+        table.append([np.histogram(np.abs(wave), edges, weights=x)[0] for x in parts])
+    return np.swapaxes(table, 0, 1)
