@@ -4,10 +4,12 @@ from purecl_nb.inputs.bands import Bands
 from purecl_nb.inputs.read_maps import read_qu
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
+from purecl_nb.method.bound import optimal_bound
 from purecl_nb.method.cap import cap_bound, cap_covariance
 from purecl_nb.method.estimator import Estimator
 from purecl_nb.method.forecast import forecast, mode_counting
 from purecl_nb.method.optimize import optimize_weights
+from purecl_nb.method.qml import QMLEstimator
 from purecl_nb.method.results import Bound, Covariance, Forecast, Spectra
 from purecl_nb.method.sacc_file import StoredSpectra, read_sacc, write_sacc
 from purecl_nb.method.simulate import simulate
@@ -23,6 +25,7 @@ __all__ = [
     "Covariance",
     "Estimator",
     "Forecast",
+    "QMLEstimator",
     "Spectra",
     "StoredSpectra",
     "Survey",
@@ -32,6 +35,7 @@ __all__ = [
     "cap_covariance",
     "forecast",
     "mode_counting",
+    "optimal_bound",
     "optimize_weights",
     "pure_weights",
     "read_qu",

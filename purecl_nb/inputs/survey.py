@@ -310,7 +310,7 @@ class Survey:
             frame=self.frame,
         )
 
-    def check_variance(self, values: NDArray[np.float64], theory: Theory) -> None:
+    def check_variance(self, values: NDArray[Any], theory: Theory) -> None:
         """Warn if Q and U from `cut` are implausibly large or small.
 
         That is a variance over ten times noise plus signal, or under a tenth of the

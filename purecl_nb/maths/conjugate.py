@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients, one step at a time."""
+"""Preconditioned conjugate gradients."""
 
 from collections.abc import Callable, Iterator
 
@@ -20,7 +20,7 @@ def conjugate_gradient(
     """Yield ever better solutions x of ``operator(x) = rhs``, each with ``rhs . x``.
 
     That product rises at every step, and what it lacks of its limit is the squared
-    error in the operator's own norm. The caller decides when it has risen enough.
+    error in the operator's own norm.
     """
     solution, residual = np.zeros_like(rhs), rhs
     direction = precondition(residual)
@@ -34,3 +34,27 @@ def conjugate_gradient(
         smoothed = precondition(residual)
         size, previous = dot(residual, smoothed), size
         direction = smoothed + size / previous * direction
+
+
+def solve(
+    operator: Operator,
+    rhs: Real,
+    precondition: Operator,
+    tolerance: float,
+    max_steps: int,
+) -> tuple[Real, Real, bool]:
+    """Return the solution, ``rhs . x`` after each step, and whether it converged.
+
+    It has converged when the last third of the steps, or three if that is more, have
+    raised the product by a fraction under `tolerance`. A window that grows with the
+    solve is not fooled by a slow, steady crawl.
+    """
+    solution, gains = np.zeros_like(rhs), []
+    for solution, gain in conjugate_gradient(operator, rhs, precondition):
+        gains.append(gain)
+        lag = max(3, len(gains) // 3)
+        if len(gains) > lag and gain < (1 + tolerance) * gains[-1 - lag]:
+            break
+        if len(gains) >= max_steps:
+            return solution, np.array(gains), False
+    return solution, np.array(gains), True

@@ -27,6 +27,11 @@ def field_rows(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
         start = stop
 
 
+def highest_order(turning: Real) -> Real:
+    """Return the m past which a harmonic is negligible, given its l sin(theta)."""
+    return turning + 10 * turning ** (1 / 3) + 12
+
+
 class Patch:
     """The transforms on one set of pixels.
 
@@ -94,8 +99,7 @@ class Patch:
 
     def orders(self, lmax: int) -> Integer:
         """Return the orders m >= 0 that are kept, less those that miss the patch."""
-        turning = lmax * np.sin(self.theta).max()
-        mmax = min(lmax, int(turning + 10 * turning ** (1 / 3)) + 12)
+        mmax = min(lmax, int(highest_order(lmax * np.sin(self.theta).max())))
         return np.arange(self.offset, mmax + 1, self.stride)
 
     def multiplicity(self, m: Integer) -> Real:

@@ -39,14 +39,14 @@ def wigner_integral(values: Real | Complex, a: int, b: int, lmax: int) -> Comple
     theta, weights = gauss_legendre(values.shape[-1])
     layout, mixing, norm = _one_order(a, b, lmax, theta)
     leg = (mixing.conj().T @ (values * weights))[..., None]
-    alm = np.zeros((2, lmax + 1), complex)
+    alm: Complex = np.zeros((2, lmax + 1), complex)
     for rows in [slice(0, 2)] if layout["spin"] else [slice(0, 1), slice(1, 2)]:
         ducc0.sht.leg2alm(leg=leg[rows], alm=alm[rows], **layout)
-    return _UNMIX.conj().T @ alm * norm
+    return np.asarray(_UNMIX.conj().T @ alm * norm, complex)
 
 
 def wigner_table(orders: Integer, spin: int, theta: Real, lmax: int) -> Real:
-    """Return ``sqrt((2l + 1) / 4 pi) d[l, m, +-spin]``: (orders, 2, angles, lmax + 1)."""
+    """Return ``sqrt((2l + 1) / 4 pi) d[l, m, +-spin]``: (orders, 2, angles, l)."""
     rows = 2 if spin else 1
     alm = np.zeros((theta.size, 2, orders.size * (lmax + 1)), complex)
     impulse = np.zeros((rows, 1, orders.size), complex)

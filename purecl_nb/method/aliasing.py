@@ -102,7 +102,7 @@ class Aliasing:
 
 
 def _alias_table(survey: Survey, weights: Real, nodes: Real, edges: Real) -> Real:
-    """Return the power that each bin of the sky gives each node: as itself, and swapped.
+    """Return the power that each bin of the sky gives each node: kept, and swapped.
 
     It is averaged over directions and a sample of pixels. Vectors are complex numbers.
     """

@@ -30,8 +30,8 @@ def with_guards(survey: Survey, bands: Bands) -> tuple[Bands, slice]:
     for lo, hi in bands:
         if hi - lo < least:
             raise ValueError(
-                f"the band {lo}-{hi} is too narrow for a footprint of {survey.fsky:.2%} "
-                f"of the sky: bands must be at least {least} wide"
+                f"the band {lo}-{hi} is too narrow for a footprint of "
+                f"{survey.fsky:.2%} of the sky: bands must be at least {least} wide"
             )
     edges, width = bands.edges.tolist(), int(bands.widths[-1])
     while edges[-1] <= survey.lmax:

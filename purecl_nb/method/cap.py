@@ -9,13 +9,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from threadpoolctl import threadpool_limits
 
 from purecl_nb.inputs.bands import Bands
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
-from purecl_nb.maths.arrays import Real
-from purecl_nb.maths.transforms import Patch
+from purecl_nb.maths.arrays import Integer, Real
+from purecl_nb.maths.transforms import Patch, highest_order
 from purecl_nb.maths.wigner import wigner_table
 from purecl_nb.method.aliasing import Aliasing
 from purecl_nb.method.binning import with_guards
@@ -29,40 +29,51 @@ from purecl_nb.method.fisher import (
 from purecl_nb.method.results import Bound, Covariance
 
 
+@threadpool_limits.wrap(limits=1, user_api="blas")  # the blocks are too small to share
 def cap_bound(survey: Survey, theory: Theory, bands: Bands) -> Bound:
     """Return the optimal errors, exactly, for a survey made of whole, even rings."""
     templates = fisher_templates(survey, theory, bands)
     fisher = np.zeros((2, len(templates), len(templates)))
-    for count, root, (table,) in _Rings(survey).blocks(theory, spins=[2]):
+    for count, _, ell, root, (table,) in _Rings(survey).blocks(theory, spins=[2]):
+        whiten = np.linalg.inv(root)
         for total, modes in zip(fisher, _e_and_b(table), strict=True):
-            whitened = solve_triangular(root, modes, lower=True, check_finite=False)
-            total += count / 2 * _traces([_outer(whitened, t) for t in templates])
+            whitened = whiten @ modes
+            total += count / 2 * _traces([_outer(whitened, t[ell]) for t in templates])
     requested = with_guards(survey, bands)[1]
     ee = bandpower_errors(fisher[0, :-2, :-2])[requested]
     return replace(bound_from_fisher(survey, theory, bands, fisher[1:]), ee=ee)
 
 
+@threadpool_limits.wrap(limits=1, user_api="blas")
 def cap_covariance(estimator: Estimator, theory: Theory) -> Covariance:
     """Return the covariance of EE and BB, exactly, for symmetric noise and weights."""
     survey, sets = estimator.survey, estimator.weights.sets
-    rings, c = _Rings(survey), counterterm_factors(survey.lmax)
-    # Rows 1 and 3 are the gradient parts of W1 and W2. Symmetry leaves no others.
-    sums = [rings.sums(np.vstack([s.e, s.w0, s.w1.real, s.w2.real])) for s in sets]
+    if type(estimator) is not Estimator:
+        raise ValueError("the exact method handles pseudo-Cl estimators only")
+    rings = _Rings(survey)
     for weights in sets:
         rings.require_even(np.array([weights.e, weights.w0]), "the weights")
+    # Symmetry leaves W1 and W2 no imaginary parts. The factors c_a go in with them.
+    sums = [rings.sums(np.vstack([s.e, s.w0, s.w1.real, s.w2.real])) for s in sets]
+    by_ell = np.repeat(np.stack(sums, axis=-1), [s.hi - s.lo for s in sets], axis=-1)
+    by_ell = survey.pixel_area * np.pad(by_ell, ((0, 0), (0, 0), (2, 0)))
+    by_ell[1:] *= counterterm_factors(survey.lmax)[:, None]
+    guarded = with_guards(survey, estimator.bands)[0]
     weightings = [
-        band_weighting(*band) for band in with_guards(survey, estimator.bands)[0]
+        np.pad(band_weighting(lo, hi), (0, survey.lmax + 1 - hi)) for lo, hi in guarded
     ]
-    widths = [s.hi - s.lo for s in sets]
-    weights = survey.pixel_area * np.repeat(np.stack(sums, axis=-1), widths, axis=-1)
-    e, *b = np.pad(weights, ((0, 0), (0, 0), (2, 0)))
-    total = np.zeros((2 * len(weightings), 2 * len(weightings)))
-    for count, root, tables in rings.blocks(theory, spins=[2, 1, 0]):
-        signs = np.array([[1, 1], [1, -1], [1, 1]])[..., None, None]
-        pure = np.sum([signs[a] * c[a] * b[a] * tables[a] for a in range(3)], axis=0)
-        filters = root.T @ _e_and_b(e * tables[0])[0], root.T @ _e_and_b(pure)[1]
+    total = np.zeros((2 * len(guarded), 2 * len(guarded)))
+    for count, used, ell, root, (two, one, zero) in rings.blocks(
+        theory, spins=[2, 1, 0]
+    ):
+        e, w0, w1, w2 = by_ell[:, used, ell]
+        one[1] *= -1  # the mirror image of an odd spin changes sign
+        pure = w0 * two + w1 * one + w2 * zero
+        filters = root.T @ _e_and_b(e * two)[0], root.T @ _e_and_b(pure)[1]
         total += (
-            2 * count * _traces([_outer(f, w) for f in filters for w in weightings])
+            2
+            * count
+            * _traces([_outer(f, w[ell]) for f in filters for w in weightings])
         )
     return estimator.decouple_covariance(total[None])
 
@@ -89,22 +100,28 @@ class _Rings:
 
     def blocks(
         self, theory: Theory, spins: Sequence[int]
-    ) -> Iterator[tuple[float, Real, list[Real]]]:
-        """Yield each order's multiplicity, Cholesky factor of C, and harmonics."""
+    ) -> Iterator[tuple[float, Integer, slice, Real, list[Real]]]:
+        """Yield the pieces of each order m.
+
+        They are its multiplicity, the rings and multipoles at which its harmonics are
+        not negligible, the Cholesky factor of C on those rings, and the harmonics.
+        """
         signal, lmax = Aliasing(self.survey).signal(theory), self.survey.lmax
         noise = self.sums(self.survey.noise[None] ** 2)[0] / self.counts**2
-        orders = self.patch.orders(lmax)
+        orders, theta = self.patch.orders(lmax), self.patch.theta
+        reached = highest_order(np.arange(lmax + 1) * np.sin(theta).max())
         for chunk in np.array_split(orders, orders.size // 8 + 1):
-            tables = [wigner_table(chunk, s, self.patch.theta, lmax) for s in spins]
+            used = np.flatnonzero(highest_order(lmax * np.sin(theta)) >= chunk[0])
+            ell = slice(np.searchsorted(reached, chunk[0]), None)
+            tables = [
+                wigner_table(chunk, s, theta[used], lmax)[..., ell] for s in spins
+            ]
             for count, *table in zip(
                 self.patch.multiplicity(chunk), *tables, strict=True
             ):
-                e, b = map(_outer, _e_and_b(table[0]), signal)
-                yield (
-                    count,
-                    np.linalg.cholesky(e + b + np.diag(np.tile(noise, 2))),
-                    table,
-                )
+                e, b = map(_outer, _e_and_b(table[0]), signal[:, ell])
+                root = np.linalg.cholesky(e + b + np.diag(np.tile(noise[used], 2)))
+                yield count, used, ell, root, table
 
 
 def _e_and_b(table: Real) -> tuple[Real, Real]:

@@ -114,7 +114,10 @@ def _whitened(patch: Patch, signal: Real, noise: Real, qu: Real) -> tuple[float,
     alm *= np.sqrt(signal[:, None]).astype(np.float32)
     alm *= np.sqrt(patch.multiplicity(m)).astype(np.float32)
     harmonics = alm.reshape(2, -1).compress((np.arange(lmax + 1) >= m).ravel(), axis=1)
-    parts = [harmonics.ravel().view(np.float32), (noise * qu / scale).ravel()]
+    parts: list[Real] = [
+        harmonics.ravel().view(np.float32),
+        (noise * qu / scale).ravel(),
+    ]
     return scale, np.concatenate(parts, dtype=np.float32)
 
 

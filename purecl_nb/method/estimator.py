@@ -174,7 +174,7 @@ class Estimator:
         return Spectra(self.bands, *np.tensordot(self._decoupling, np.hstack(pseudo)))
 
     def _observed(self, *maps: ArrayLike | None) -> list[Real]:
-        observed = [self.survey.cut(qu) for qu in maps if qu is not None]
+        observed: list[Real] = [self.survey.cut(qu) for qu in maps if qu is not None]
         for qu in observed:
             if qu.shape[:-1] != (2,):
                 shape = (*qu.shape[:-1], 12 * self.survey.nside**2)

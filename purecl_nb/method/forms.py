@@ -57,7 +57,7 @@ class PseudoForms:
         return pseudo_windows(self.patch, self.e, self.b, self.bands, self.survey.lmax)
 
     def images(self, qu: Real, count: int, kinds: int) -> Iterator[Real]:
-        """Yield ``A.d`` for the first `kinds` spectra of each of the first `count` bands.
+        """Yield ``A.d`` for the first `kinds` spectra of the first `count` bands.
 
         The transforms are thinned, which moves a covariance by a few parts in 1000.
         """

@@ -29,13 +29,13 @@ def pseudo_multipoles(patch: Patch, e: Real, b: Real, qu: Real, lmax: int) -> Co
 
 
 def adjoint_e(patch: Patch, e: Real, alm: Complex) -> Real:
-    """Return the map (Q, U) that the adjoint of the pseudo E makes of one row, `alm`."""
+    """Return the (Q, U) that the adjoint of the pseudo E makes of one row, `alm`."""
     both = np.array([alm, np.zeros_like(alm)])
     return patch.pixel_area * e * patch.synthesis(both, (2,))
 
 
 def adjoint_b(patch: Patch, b: Real, alm: Complex) -> Real:
-    """Return the map (Q, U) that the adjoint of the pseudo B makes of one row, `alm`."""
+    """Return the (Q, U) that the adjoint of the pseudo B makes of one row, `alm`."""
     both = np.array([np.zeros_like(alm), alm])
     qu = b[0] * patch.synthesis(both, (2,))
     if len(b) > 1:

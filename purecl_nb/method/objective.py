@@ -1,4 +1,6 @@
-"""The quantity that the weights minimise: the mean of a pseudo-bandpower."""
+"""The two matrices that the method inverts, each a convolution plus pixel noise."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,18 +14,50 @@ CORRELATION_LENGTH = np.radians(18)
 """Beyond this angle the sky's correlations are too weak to affect the best weights."""
 
 
-class Objective:
+@dataclass(eq=False)
+class SignalPlusNoise:
+    """The matrix that convolves fields with `kernel` and adds a multiple of each pixel.
+
+    That multiple is `noise_factors`, one for each row, times `noise_power`, one for
+    each pixel. If `symmetric`, the fields are known to depend on latitude alone.
+    """
+
+    patch: Patch
+    spins: tuple[int, ...]
+    kernel: Real
+    noise_factors: Real
+    noise_power: Real
+    symmetric: bool = False
+
+    def convolve(self, fields: Real, kernel: Real) -> Real:
+        """Convolve fields of these spins with any kernel."""
+        result = self.patch.convolve(fields, self.spins, kernel)
+        return result / self.patch.stride if self.symmetric else result
+
+    def apply(self, fields: Real) -> Real:
+        """Multiply fields, of shape (rows, pixels), by the matrix."""
+        noise = self.noise_factors[:, None] * self.noise_power
+        return self.convolve(fields, self.kernel) + noise * fields
+
+
+class Objective(SignalPlusNoise):
     """The mean pseudo-BB of the band ``lo <= l < hi``, as a quadratic form.
 
-    `signal` is the smoothed (EE, BB); give (BB, EE) and no counterterms for pseudo-EE.
-    Unless `exact`, the transforms are thinned, which on a small patch is several
-    times faster. That alters the form slightly, but keeps it positive and leaves
-    pure weights pure, and the minimum feels the change only at second order.
+    The matrix is the paper's Q_s + Q_n, over the pixel area.
 
-    `unresolved` is the white-noise level of the sky past the band limit. It is counted
-    at the pixel scale only. Without it, the best weights of a deep survey oscillate
-    from pixel to pixel so as to extrapolate the sky into the holes, which works only
-    if the sky really ends at the band limit.
+    Parameters
+    ----------
+    signal
+        The smoothed (EE, BB). Give (BB, EE) and no counterterms for pseudo-EE.
+    unresolved
+        The white-noise level of the sky past the band limit, which is counted at the
+        pixel scale only. Without it, the best weights of a deep survey oscillate from
+        pixel to pixel so as to extrapolate the sky into the holes, and that works
+        only if the sky really ends at the band limit.
+    exact
+        By default the transforms are thinned, which on a small patch is several times
+        faster. That alters the form slightly, but keeps it positive and leaves pure
+        weights pure, and the minimum feels the change only at second order.
     """
 
     def __init__(
@@ -37,29 +71,34 @@ class Objective:
         unresolved: float = 0.0,
         exact: bool = False,
     ) -> None:
-        self.patch = patch = Patch(survey.nside, survey.pixels)
-        self.spins = (0, 1, 2) if counterterms else (0,)
-        # Add white noise, then take most of it out again below the Nyquist multipole.
-        low_pass = 1 - (np.arange(signal.shape[1]) / (2.4 * survey.nside)) ** 4
-        signal = signal - 0.95 * unresolved * low_pass.clip(min=0)
-        self.noise_power = survey.pixel_area * survey.noise**2 + unresolved
-        self.kernel = signal_kernel(signal, lo, hi, counterterms=counterterms)
-        self.noise_factors = noise_factors(lo, hi)[: len(self.kernel), None]
-        if exact:
-            return
-        if patch.whole_rings and np.ptp(survey.noise) == 0:
-            # The weights depend on latitude alone, so m = 0 is the only order needed.
-            stride = self.kernel.shape[-1]
-            self.patch = Patch(survey.nside, survey.pixels, stride=stride)
-            self.kernel /= stride
-        else:
-            self.patch = patch.thinned(CORRELATION_LENGTH)
-
-    def apply(self, weights: Real) -> Real:
-        """Multiply weights, shape (rows, pixels), by Q_s + Q_n over the pixel area."""
-        signal = self.patch.convolve(weights, self.spins, self.kernel)
-        return signal + self.noise_factors * self.noise_power * weights
+        signal, noise_power = _with_unresolved(survey, signal, unresolved)
+        kernel = signal_kernel(signal, lo, hi, counterterms=counterterms)
+        patch = Patch(survey.nside, survey.pixels)
+        symmetric = not exact and patch.whole_rings and not np.ptp(survey.noise)
+        if symmetric:  # m = 0 is the only order needed
+            patch = Patch(survey.nside, survey.pixels, stride=kernel.shape[-1])
+        elif not exact:
+            patch = patch.thinned(CORRELATION_LENGTH)
+        spins = (0, 1, 2) if counterterms else (0,)
+        factors = noise_factors(lo, hi)[: len(kernel)]
+        super().__init__(patch, spins, kernel, factors, noise_power, symmetric)
 
     def __call__(self, weights: Real) -> float:
         """Return the mean pseudo-bandpower, summed over m, for these weights."""
         return self.patch.pixel_area * dot(weights, self.apply(weights))
+
+
+def data_covariance(survey: Survey, signal: Real, unresolved: float) -> SignalPlusNoise:
+    """Return the covariance of (Q, U), times the pixel area. It is thinned."""
+    patch = Patch(survey.nside, survey.pixels).thinned(CORRELATION_LENGTH)
+    signal, noise_power = _with_unresolved(survey, signal, unresolved)
+    return SignalPlusNoise(
+        patch, (2,), np.eye(2)[..., None] * signal, np.ones(2), noise_power
+    )
+
+
+def _with_unresolved(survey: Survey, signal: Real, level: float) -> tuple[Real, Real]:
+    """Add white noise, then take most of it out again below the Nyquist multipole."""
+    low_pass = 1 - (np.arange(signal.shape[1]) / (2.4 * survey.nside)) ** 4
+    noise_power = survey.pixel_area * survey.noise**2 + level
+    return signal - 0.95 * level * low_pass.clip(min=0), noise_power

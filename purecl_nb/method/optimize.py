@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from os import PathLike
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from purecl_nb.inputs.bands import Bands
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
-from purecl_nb.maths.conjugate import conjugate_gradient
+from purecl_nb.maths.conjugate import solve
 from purecl_nb.maths.parallel import Progress, run_tasks
 from purecl_nb.method.aliasing import Aliasing
 from purecl_nb.method.binning import with_guards
@@ -20,7 +21,7 @@ from purecl_nb.method.objective import Objective
 from purecl_nb.method.preconditioners import PRECONDITIONERS
 from purecl_nb.method.weights import BandWeights, Convergence, Weights
 
-TOLERANCE = 2e-3
+TOLERANCE = 4e-3
 MAX_STEPS = 1000
 
 
@@ -31,7 +32,7 @@ def optimize_weights(
     *,
     counterterms: bool = True,
     share: float = 1.5,
-    preconditioner: str = "auto",
+    preconditioner: str = "two-level",
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     checkpoint: str | PathLike[str] | None = None,
@@ -48,7 +49,7 @@ def optimize_weights(
         Neighbouring bands share their weights while their highest edge is at most
         this many times their lowest. With 1, every band has its own.
     preconditioner
-        "auto", or "paper" for the diagonal one of App. C.
+        "two-level", or "paper" for the diagonal one of App. C.
     tolerance
         Stop when the objective has fallen by less than this fraction over the last
         third of the steps.
@@ -64,7 +65,8 @@ def optimize_weights(
     """
     if preconditioner not in PRECONDITIONERS:
         raise ValueError(
-            f"preconditioner must be one of {list(PRECONDITIONERS)}, not {preconditioner!r}"
+            f"preconditioner must be one of {list(PRECONDITIONERS)}, "
+            f"not {preconditioner!r}"
         )
     if not (max_steps >= 1 and tolerance >= 0):
         raise ValueError("max_steps must be at least 1, and tolerance not negative")
@@ -101,10 +103,11 @@ def optimize_weights(
     return Weights(survey, bands, tuple(sets))
 
 
+@threadpool_limits.wrap(limits=1, user_api="blas")  # so that threads change no digit
 def minimize(
     objective: Objective,
     *,
-    preconditioner: str = "auto",
+    preconditioner: str = "two-level",
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
 ) -> tuple[Real, Convergence]:
@@ -113,21 +116,11 @@ def minimize(
     constraint = np.zeros((len(objective.kernel), objective.patch.pixels.size))
     constraint[0] = 1
     precondition = PRECONDITIONERS[preconditioner](objective)
-    steps = conjugate_gradient(objective.apply, constraint, precondition)
-    history: list[float] = []
-    converged = True  # the steps end of their own accord only at the exact solution
-    for solution, gain in steps:
-        weights = solution
-        history.append(1 / (area * gain))
-        lag = max(3, len(history) // 3)
-        if len(history) > lag and history[-1 - lag] / history[-1] < 1 + tolerance:
-            break
-        if len(history) >= max_steps:
-            converged = False
-            break
-    return weights / (area * weights[0].sum()), Convergence(
-        np.array(history), converged
+    weights, gains, converged = solve(
+        objective.apply, constraint, precondition, tolerance, max_steps
     )
+    record = Convergence(1 / (area * gains), converged)
+    return weights / (area * weights[0].sum()), record
 
 
 @dataclass(frozen=True)
@@ -142,7 +135,7 @@ class _Job:
 
 
 def _solve_band(job: _Job, band: tuple[int, int]) -> BandWeights:
-    def solve(signal: Real, counterterms: bool) -> tuple[Real, Convergence]:
+    def best(signal: Real, counterterms: bool) -> tuple[Real, Convergence]:
         return minimize(
             Objective(
                 job.survey,
@@ -156,8 +149,8 @@ def _solve_band(job: _Job, band: tuple[int, int]) -> BandWeights:
             max_steps=job.max_steps,
         )
 
-    e, e_record = solve(job.signal[::-1], False)
-    b, b_record = solve(job.signal, job.counterterms)
+    e, e_record = best(job.signal[::-1], False)
+    b, b_record = best(job.signal, job.counterterms)
     return BandWeights(*band, e[0], b, e_record, b_record)
 
 

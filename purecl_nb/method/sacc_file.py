@@ -69,7 +69,7 @@ def write_sacc(
     if not spectra.bands == covariance.bands == estimator.bands:
         raise ValueError("the spectra, covariance and estimator have different bands")
     survey, windows = estimator.survey, estimator.windows
-    ell, kinds = np.arange(survey.lmax + 1), 2 if np.isnan(covariance.eb).any() else 3
+    ell, kinds = np.arange(windows.shape[-1]), 2 if np.isnan(covariance.eb).any() else 3
     data = sacc.Sacc()
     data.metadata.update(
         purecl_format_version=FORMAT_VERSION,
@@ -84,7 +84,9 @@ def write_sacc(
         spin=2,
         ell=ell,
         beam=np.ones(ell.size),  # so that no reader applies the beam a second time
-        beam_extra={"removed_transfer": survey.transfer}
+        beam_extra={
+            "removed_transfer": np.pad(survey.transfer, (0, ell[-1] - survey.lmax))
+        }
         | {_cross_name(i, j): windows[i, :, j].T for i, j in permutations(range(3), 2)},
         map_unit="uK_CMB",
     )

@@ -77,7 +77,8 @@ class BandWeights:
         return self.b[3] + 1j * self.b[4] if len(self.b) > 1 else 0j * self.w0
 
     def __repr__(self) -> str:
-        text = f"l {self.lo}-{self.hi}: {'counterterms' if len(self.b) > 1 else 'ordinary'}"
+        kind = "counterterms" if len(self.b) > 1 else "ordinary"
+        text = f"l {self.lo}-{self.hi}: {kind}"
         if self.b_convergence is None:
             return text
         return f"{text}; B {self.b_convergence}, E {self.e_convergence}"
@@ -143,8 +144,8 @@ def pure_weights(
     outside[survey.pixels] = False
     if spilt := np.count_nonzero(~is_missing(whole[outside])):
         warnings.warn(
-            f"the window is not zero in {spilt} unobserved pixels: it is cut off there, "
-            "and the sharp edge will leak E into B",
+            f"the window is not zero in {spilt} unobserved pixels: it is cut off "
+            "there, and the sharp edge will leak E into B",
             stacklevel=2,
         )
     b = values[None]

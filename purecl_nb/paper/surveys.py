@@ -15,7 +15,7 @@ SOURCE_DENSITY = 0.04  # per square degree
 SOURCE_RADIUS = 17.0  # arcmin
 
 BANDS = Bands([10, *range(30, 1031, 40)])
-"""The paper's bands, after one from l = 10: half a wave across a patch 20 degrees wide."""
+"""The paper's bands, after one from l = 10: half a wave across 20 degrees."""
 
 
 def cap_survey(*, depth: float = DEPTH, nside: int = NSIDE) -> Survey:
@@ -46,7 +46,7 @@ def realistic_survey(
 
 
 def source_mask(nside: int, seed: int) -> np.ndarray:
-    """Return a map that is False near sources thrown at random over a 25 degree square."""
+    """Return a map that is False near random sources on a 25 degree square."""
     rng = np.random.default_rng(seed)
     lon, lat = rng.uniform(-12.5, 12.5, (2, round(SOURCE_DENSITY * 25**2)))
     keep = np.ones(hp.nside2npix(nside), bool)

@@ -1,0 +1,67 @@
+"""A convolution on the sphere, written out as a matrix on a few pixels."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+
+import healpy as hp
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from purecl_nb.maths.arrays import Integer, Real
+from purecl_nb.maths.transforms import field_rows
+from purecl_nb.maths.wigner import wigner_sum
+
+
+class DenseKernel:
+    """The matrix elements of `Patch.convolve`, for pixels up to `reach` radians apart.
+
+    The kernel must be symmetric and must not couple a gradient to a curl. Its
+    correlation functions are interpolated, to about 1e-6 of their peak.
+    """
+
+    def __init__(
+        self, nside: int, spins: Sequence[int], kernel: Real, reach: float
+    ) -> None:
+        self.nside, self.rows = nside, len(kernel)
+        self._pairs = list(combinations_with_replacement(field_rows(spins), 2))
+        ell = np.arange(kernel.shape[-1])
+        modes = (2 * ell + 1) / (4 * np.pi) * hp.nside2pixarea(nside)
+        theta = np.linspace(0, min(reach, np.pi), int(6 * reach * ell.size) + 8)
+        self._correlations = []
+        for (a, rows), (b, columns) in self._pairs:
+            gradient = kernel[rows.start, columns.start]
+            curl = kernel[rows.start + 1, columns.start + 1] if a and b else gradient
+            halves = np.array([gradient + curl, gradient - curl]) * modes / 2
+            table = wigner_sum(halves, a, b, theta).real
+            self._correlations.append(CubicSpline(theta, table, axis=1))
+
+    def __call__(self, pixels: Integer) -> Real:
+        """Return the matrix on these pixels, ordered by row and then by pixel."""
+        theta, phi = hp.pix2ang(self.nside, pixels)
+        centre = hp.ang2vec(theta, phi)
+        east = np.transpose([-np.sin(phi), np.cos(phi), 0 * phi])
+        south = np.cross(east, centre)
+        towards = (south + 1j * east) @ centre.T  # from pixel i to j, in the axes of i
+        np.fill_diagonal(towards, 0)
+        angle = np.arctan2(np.abs(towards), centre @ centre.T)
+        np.fill_diagonal(towards, 1)
+        here = towards / np.abs(towards)
+        there = -here.T  # the same geodesic as it arrives at j
+        np.fill_diagonal(there, 1)
+        matrix = np.empty((self.rows, pixels.size, self.rows, pixels.size))
+        for ((a, rows), (b, columns)), correlation in zip(
+            self._pairs, self._correlations, strict=True
+        ):
+            plus, minus = correlation(angle)
+            plus, minus = (
+                plus * here**a * there.conj() ** b,
+                minus * here**a * (-there) ** b,
+            )
+            total, difference = plus + minus, plus - minus
+            block = np.array(
+                [[total.real, -difference.imag], [total.imag, difference.real]]
+            )
+            block = block[: 2 if a else 1, : 2 if b else 1].swapaxes(1, 2)
+            matrix[rows, :, columns] = block
+            matrix[columns, :, rows] = block.transpose(2, 3, 0, 1)
+        return matrix.reshape(self.rows * pixels.size, -1)
