@@ -6,10 +6,10 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from purecl_nb.app import report, results
+from purecl_nb.app import report, results, survey
 
 # Each command is a module with SUMMARY, add_arguments(parser) and run(arguments).
-_COMMANDS = {"report": report}
+_COMMANDS = {"report": report, "survey": survey}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -6,7 +6,7 @@ import re
 import signal
 import subprocess
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
@@ -82,18 +82,25 @@ def _run(client: NotebookClient, **launch: Any) -> None:
 
 
 def execute(
-    notebook: NotebookNode, name: str, *, environment: Mapping[str, str] | None = None
+    notebook: NotebookNode,
+    name: str,
+    *,
+    environment: Mapping[str, str] | None = None,
+    python: Sequence[str] = (),
 ) -> None:
     """Run a notebook in a scratch folder, filling in its outputs and showing progress.
 
     `environment` adds variables to the kernel's, which is how a notebook is given
-    parameters as data. A failure raises `NotebookError` with `name` and the cell.
+    parameters as data. `python` is another command to start the interpreter with, as
+    under ``mpiexec``. A failure raises `NotebookError` with `name` and the cell.
     """
     variables = {**os.environ, **(environment or {})}
     variables.pop("MPLBACKEND", None)  # any other than the kernel's loses the figures
     # With no folders to search, "python3" is this interpreter and no installed kernel.
     specs = KernelSpecManager(kernel_dirs=[])
     manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=specs)
+    if python and (spec := manager.kernel_spec):
+        spec.argv = [*python, *spec.argv[spec.argv.index("-m") :]]
     bar = tqdm(total=len(notebook.cells), desc=name, leave=False, disable=None)
     reached = 0
 
@@ -114,7 +121,8 @@ def execute(
     client.log = _SILENT
     with bar, tempfile.TemporaryDirectory() as scratch:
         try:
-            _run(client, cwd=scratch, env=variables, stderr=subprocess.DEVNULL)
+            quiet = dict.fromkeys(["stdout", "stderr"], subprocess.DEVNULL)
+            _run(client, cwd=scratch, env=variables, **quiet)
         except CellExecutionError as error:
             cause = re.sub(r"\s+", " ", f"{error.ename}: {error.evalue}").strip()
             start = notebook.cells[reached - 1].source.splitlines()[0]

@@ -1,0 +1,298 @@
+# %% [markdown]
+# # Your own survey
+#
+# How well can a given survey measure B modes, and what spectra do its maps hold? This
+# notebook goes from a noise map to optimised weights, bandpowers, errors and a forecast,
+# and then asks what the optimisation gained over the usual tapers.
+#
+# The command [`purecl-nb survey`](../docs/survey.md) runs it on your files. On its own,
+# it makes up a small survey.
+
+# %% [markdown]
+# ## The inputs
+#
+# An analysis needs a **survey** (footprint, white noise and beam), a **theory** for the
+# sky's spectra, and **bands** of multipoles. Maps are optional. From
+# [files](../docs/inputs.md), they would be:
+#
+# ```python
+# survey = pcl.Survey.from_hits("hits.fits", depth=2.0, fwhm=30.0, mask="mask.fits")
+# theory = pcl.Theory.read("spectra.dat")
+# bands = pcl.Bands([30, 70, 110, 150])
+# maps = [pcl.read_qu("map.fits")]
+# ```
+#
+# The depth is in µK-arcmin and the beam's width in arcmin. Below, `job` holds whatever
+# the command has read and checked. Your own script has no need of it.
+
+# %%
+import healpy as hp
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogFormatter
+from scipy.stats import chi2
+
+import purecl_nb as pcl
+from purecl_nb.app.survey_job import Job
+from purecl_nb.paper.claims import table
+from purecl_nb.paper.plots import show_map, show_spin, use_style
+
+use_style()
+job = Job.current()
+
+# %%
+if job.survey:
+    survey, theory, bands, maps = job.survey, job.theory, job.bands, job.maps
+else:  # an oval patch, deepest in the middle, with three holes and one simulated map
+    lon, lat = hp.pix2ang(64, np.arange(12 * 64**2), lonlat=True)
+    hits = np.clip(1.15 - ((lon - 60) / 27) ** 2 - (lat / 19) ** 2, 0, None)
+    mask = hits > 0.15
+    for source in hp.ang2vec([50, 66, 73], [6, -8, 5], lonlat=True):
+        mask[hp.query_disc(64, source, np.radians(2))] = False
+    survey = pcl.Survey.from_hits(hits, depth=3, fwhm=90, mask=mask, pixel_window=False)
+    theory = pcl.Theory.planck2018()
+    bands = pcl.Bands([15, 35, 55, 80, 110])
+    maps = [pcl.simulate(survey, theory, seed=1)]
+    job.accuracy = 0.03
+print(survey, bands, f"Maps: {len(maps)}", sep="\n")
+
+# %% tags=["hide-input"]
+where = survey.nside, survey.pixels
+local_depth = survey.noise * hp.nside2resol(survey.nside, arcmin=True)
+low, high = np.percentile(local_depth, [0, 95]) * [0.99, 1.01]
+fig, ax = plt.subplots(figsize=(7, 3.8))
+scale = {"norm": LogNorm(low, high)} if high > 10 * low else {"vmin": low, "vmax": high}
+show_map(ax, *where, local_depth, label="noise [µK-arcmin]", **scale)
+ax.set_title("The footprint and its noise")
+plt.show()
+print(f"{survey.pixels.size} pixels, {41253 * survey.fsky:.0f} square degrees")
+print(f"Noise from {local_depth.min():.3g} to {local_depth.max():.3g} uK-arcmin")
+
+# %% [markdown]
+# ## The weights
+#
+# For each band, the optimiser finds the weights that let the least noise and the least
+# E-mode power into the B-mode estimate. Neighbouring high bands share a set. The theory
+# only guides this choice: a wrong one costs precision, but biases nothing.
+#
+# The long steps accept an `executor`, to [run on a cluster](../docs/clusters.md), and a
+# `progress` wrapper such as `tqdm`. A `checkpoint` folder lets an interrupted run resume.
+
+# %%
+work = {"executor": job.executor, "progress": job.progress}
+weights = pcl.optimize_weights(survey, theory, bands, checkpoint=job.checkpoint, **work)
+print("Converged:", weights.converged)
+
+# %% tags=["hide-input"]
+shown = dict.fromkeys(weights.at(ell) for ell in bands.ell[[0, -1]])
+fig, axes = plt.subplots(len(shown), 2, figsize=(10, 3.2 * len(shown)), squeeze=False)
+for (left, right), one in zip(axes, shown, strict=True):
+    peak, name = one.w0.max(), f"$\\ell$ = {one.lo}–{min(one.hi, bands.edges[-1])}"
+    show_map(left, *where, one.w0 / peak, label="$W_0$ / peak")
+    show_spin(right, *where, one.w1 / peak, spin=1, label="$|W_1|$ / peak [rad$^{-1}$]")
+    left.set_title(f"The window, {name}")
+    right.set_title(f"The first counterterm, {name}")
+plt.show()
+
+# %% [markdown]
+# $W_0$ is the window on the map. Where E modes outshine the noise, it falls towards
+# zero at the edges, and the counterterms $W_1$ and $W_2$ follow its derivatives and
+# cancel the leakage. Where noise dominates, it tends to inverse-variance weighting.
+#
+# The next figure shows how far each solve stood above its final value, step by step. A
+# solve that stops early is still unbiased, but its errors are larger than they need be.
+
+# %% tags=["hide-input"]
+fig, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True)
+shades = plt.cm.viridis(np.linspace(0, 0.9, len(weights.sets)))
+for one, shade in zip(weights.sets, shades, strict=True):
+    for ax, solve in zip(axes, [one.e_convergence, one.b_convergence], strict=True):
+        excess = solve.history[:-1] / solve.history[-1] - 1
+        ax.plot(np.arange(1, solve.steps), excess, c=shade, label=f"{one.lo}–{one.hi}")
+axes[0].set(title="E weights", xlabel="step", yscale="log")
+axes[0].set_ylabel("mean pseudo-bandpower / final − 1")
+axes[1].set(title="B weights", xlabel="step")
+fig.legend(*axes[1].get_legend_handles_labels(), title=r"$\ell$", loc="outside right")
+plt.show()
+
+# %% [markdown]
+# ## The estimator and its windows
+#
+# The estimator subtracts the noise, removes the beam and decouples the bands. Its mean
+# is the sky's spectrum seen through the **bandpower windows**, so compare measurements
+# with `estimator.expected(theory)`, and not with the theory at the bands' centres.
+# `QMLEstimator` is the same, with quadratic maximum likelihood for the lowest BB bands.
+
+# %%
+if job.qml:
+    estimator = pcl.QMLEstimator(weights, theory, below=job.qml, **work)
+else:
+    estimator = pcl.Estimator(weights)
+expected = estimator.expected(theory)
+
+# %% tags=["hide-input"]
+ell = np.arange(2, min(survey.lmax + 1, int(1.3 * bands.edges[-1])))
+per_dl = estimator.windows[1][..., ell] * 2 * np.pi / (ell * (ell + 1))
+fig, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6))
+shades = plt.cm.viridis(np.linspace(0, 0.9, len(bands)))
+for (lo, hi), window, shade in zip(bands, per_dl, shades, strict=True):
+    left.plot(ell, window[1], c=shade, label=f"{lo}–{hi}")
+    right.plot(ell, window[0], c=shade)
+left.set(title="BB into BB", xlabel=r"$\ell$", ylabel=r"response to $D_\ell$")
+right.set(title="EE into BB", xlabel=r"$\ell$")
+fig.legend(title="band", loc="outside right", ncols=1 + len(bands) // 15)
+plt.show()
+
+# %% [markdown]
+# ## Errors and forecast
+#
+# The covariance is that of a Gaussian sky with the theory's spectra and $r = 0$, plus
+# the survey's white noise. It comes from a few random skies, enough to give each error
+# bar the `accuracy` asked for. For two maps, `cross=True` takes **each** to have the
+# survey's noise, independently of the other.
+
+# %%
+draws = {"seed": job.seed, "cross": len(maps) == 2, **work}
+covariance = estimator.covariance(theory, accuracy=job.accuracy, **draws)
+errors = covariance.errors
+forecast = pcl.forecast(estimator, theory, covariance=covariance)
+forecast
+
+# %% [markdown]
+# These are the $1\sigma$ errors on $r$ and on the lensing amplitude, each with the other
+# fixed, and with no foregrounds or delensing. The `+-` is Monte Carlo uncertainty.
+#
+# ## The spectra
+#
+# Calling the estimator on one map gives its spectra, less the noise bias that the survey
+# predicts. Two maps give their cross-spectrum, which has no noise bias to remove and so
+# does not rest on the noise model. Bandpowers are $D_\ell = \ell(\ell+1)C_\ell/2\pi$.
+
+# %%
+measured = estimator(*maps) if maps else None
+spectra = measured or expected
+
+# %% tags=["hide-input"]
+fig, axes = plt.subplots(1, 3, figsize=(10, 3.4))
+sky = (
+    np.array([theory.ee[ell], theory.bb[ell], 0 * ell]) * ell * (ell + 1) / (2 * np.pi)
+)
+inside = (ell >= bands.edges[0]) & (ell < bands.edges[-1])
+points = {"fmt": "o", "ms": 3, "label": "measured" if maps else "forecast errors"}
+for ax, name, curve in zip(axes, ["ee", "bb", "eb"], sky, strict=True):
+    ax.errorbar(bands.ell, getattr(spectra, name), getattr(errors, name), **points)
+    ax.stairs(getattr(expected, name), bands.edges, baseline=None, label="expected")
+    ax.plot(ell[inside], curve[inside], c="0.5", lw=0.8, label="theory")
+    ax.set(title=name.upper(), xlabel=r"$\ell$")
+axes[0].set_ylabel(r"$D_\ell$ [µK$^2$]")
+axes[0].legend()
+plt.show()
+
+columns = [x[i] for i in range(3) for x in (np.array(spectra), np.array(errors))]
+header = ["Band", "EE [µK²]", "error", "BB [µK²]", "error", "EB [µK²]", "error"]
+table(zip([f"{lo}–{hi}" for lo, hi in bands], *columns, strict=True), header)
+
+# %% [markdown]
+# A $\chi^2$ against the expected bandpowers tests the theory and the noise model
+# together. A tiny probability often means foregrounds, or noise that is not white.
+
+# %%
+for name in ["ee", "bb", "eb"] if maps else []:
+    residual = getattr(measured, name) - getattr(expected, name)
+    total = residual @ np.linalg.solve(covariance.block(name, name), residual)
+    chance = chi2.sf(total, len(bands))
+    print(
+        f"{name.upper()}: chi2 = {total:.1f} for {len(bands)} bands, p = {chance:.2f}"
+    )
+
+# %% [markdown]
+# ## What did optimising gain?
+#
+# Two rivals get the same bands and the same random skies, though fewer of them. The
+# **ordinary** pseudo-$C_\ell$ estimator has no counterterms, but is given its own best
+# window. The usual **pure** estimator takes its counterterms from a window tapered by
+# hand, so we try three lengths of taper, scaled to the footprint. If the noise is uneven,
+# each is also tried with weighting by the hits.
+
+# %%
+compared = {"optimised, with QML" if job.qml else "optimised": (covariance, forecast)}
+
+
+def compare(name, weights):
+    rival = pcl.Estimator(weights)
+    rough = rival.covariance(
+        theory, accuracy=2.5 * min(job.accuracy, 0.4), eb=False, **draws
+    )
+    compared[name] = rough, pcl.forecast(rival, theory, covariance=rough)
+
+
+job.stage = "ordinary"
+options = {"counterterms": False, "checkpoint": job.checkpoint, **work}
+compare("ordinary", pcl.optimize_weights(survey, theory, bands, **options))
+
+# %%
+radius = min(np.degrees(np.arccos(1 - 2 * survey.fsky)), 40)  # of a cap of equal area
+shortest = 3 * np.degrees(hp.nside2resol(survey.nside))
+for edge in np.unique(np.maximum(radius * np.array([0.2, 0.4, 0.8]), shortest)):
+    for by_hits in [False, True] if high > 1.2 * low else [False]:
+        job.stage = name = f"{edge:.1f}° taper" + ", hit-weighted" * by_hits
+        holes = max(edge / 2, shortest)
+        window = pcl.taper(survey, edge=edge, holes=holes, hits=by_hits)
+        compare(name, pcl.pure_weights(survey, window, bands))
+job.stage = ""
+
+# %% tags=["hide-input"]
+ratios = {name: rough.errors.bb / errors.bb for name, (rough, _) in compared.items()}
+ours, _, *tapers = compared
+best = min(tapers, key=lambda name: compared[name][1].sigma_r)
+fig, ax = plt.subplots(figsize=(7, 3.8))
+for name in tapers:
+    ax.plot(
+        bands.ell, ratios[name], c="0.75", label="other tapers" * (name == tapers[0])
+    )
+for name, marker in (ours, "-"), ("ordinary", "s-"), (best, "o-"):
+    ax.plot(bands.ell, ratios[name], marker, label=name)
+ax.set(xlabel=r"$\ell$", ylabel="BB error / optimised BB error", yscale="log")
+ax.yaxis.set_major_formatter("{x:g}")
+ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.8)))
+ax.legend()
+plt.show()
+
+rows = [
+    [
+        name,
+        f"{f.sigma_r:.3g} ± {f.sigma_r_error:.1g}",
+        f"{f.sigma_r / forecast.sigma_r:.2f}",
+    ]
+    + [f"{f.sigma_alens:.3g} ± {f.sigma_alens_error:.1g}"]
+    for name, (_, f) in compared.items()
+]
+table(rows, ["Estimator", r"$\sigma(r)$", "over optimised", r"$\sigma(A_{\rm lens})$"])
+print(f"The best taper for r is the {best}.")
+
+# %% [markdown]
+# Differences within the quoted uncertainties mean nothing. The gain is greatest on a
+# small, deep patch with holes. On a wide and smooth footprint, or where noise swamps the
+# E modes, a good taper does about as well, and the gain is that none had to be tuned.
+#
+# ## Keeping the results
+#
+# The weights go to a HEALPix FITS file that holds the survey too, so the estimator can
+# be rebuilt without optimising again. The spectra, windows and covariance go to a SACC
+# file, for a likelihood code. Both [formats](../docs/files.md) carry a version.
+
+# %%
+pcl.write_weights(job.folder / "weights.fits", weights)
+reloaded = pcl.read_weights(job.folder / "weights.fits")
+assert np.array_equal(reloaded.sets[-1].b, weights.sets[-1].b)
+
+content = ["expected", "auto", "cross"][len(maps)]
+pcl.write_sacc(
+    job.folder / "spectra.fits", estimator, spectra, covariance, content=content
+)
+stored = pcl.read_sacc(job.folder / "spectra.fits")
+assert np.array_equal(stored.windows, estimator.windows)
+
+job.finish(estimator, expected, measured, compared)
+print(f"Stored the {content} spectra. Warnings: {len(job.notes)}", *job.notes, sep="\n")
