@@ -127,7 +127,7 @@ table(
     ],
     header=[r"$\sigma(A_{\rm lens})$ for", "as printed", "inverted"],
 )
-print("Table I has", published("09.mode_counting.sigma_alens"))
+print("Table I has", published("05.table1.mode_counting.sigma_alens"))
 
 # %% [markdown]
 # ## What is $T/S$, and where do the bands start?
@@ -138,7 +138,7 @@ print("Table I has", published("09.mode_counting.sigma_alens"))
 # for several lowest multipoles.
 
 # %%
-target = published("09.mode_counting.t_over_s")
+target = published("05.table1.mode_counting.t_over_s")
 forecasts = {
     lowest: pcl.mode_counting(survey, theory, pcl.Bands([lowest, 1030]))
     for lowest in (2, 4, 6, 8, 10, 15, 20, 30, 40, 50)

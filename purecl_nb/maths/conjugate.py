@@ -36,6 +36,25 @@ def conjugate_gradient(
         direction = smoothed + size / previous * direction
 
 
+def deflated(operator: Operator, precondition: Operator, vectors: Real) -> Operator:
+    """Return `precondition`, made exact on the space that a few `vectors` span.
+
+    Each eigenvalue far above the rest costs a step or more. If the vectors are close
+    to those eigenvectors, the steps are saved.
+    """
+    basis = np.linalg.qr(vectors.reshape(len(vectors), -1).T)[0].T
+    images = np.array([operator(x.reshape(vectors.shape[1:])).ravel() for x in basis])
+    duals = np.linalg.solve(basis @ images.T, basis)
+
+    def balanced(residual: Real) -> Real:
+        amplitudes = duals @ residual.ravel()
+        rest = precondition(residual - (amplitudes @ images).reshape(residual.shape))
+        exact = amplitudes @ basis - (images @ rest.ravel()) @ duals
+        return rest + exact.reshape(residual.shape)
+
+    return balanced
+
+
 def solve(
     operator: Operator,
     rhs: Real,

@@ -72,11 +72,12 @@ class Aliasing:
         """Return how far the BB of `signal` may be from that of real pixel averages.
 
         Simulations bear out the aliases to 15%. The turning of the axes is dominated
-        by the few pixels nearest a pole, and only its order of magnitude is known.
+        by the few pixels nearest a pole, and simulations there show several times more
+        than the model has.
         """
         turned = self._turned * self.sky(theory)[0, : self.survey.lmax + 1]
         added = self.signal(theory)[1] - self.survey.signal(theory)[1]
-        return 0.15 * added + 2 * turned
+        return 0.15 * added + 10 * turned
 
     def to_sky(self, windows: Real) -> Real:
         """Turn a response to the maps' (EE, BB, EB) into one to the sky's.

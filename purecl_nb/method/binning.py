@@ -42,6 +42,19 @@ def with_guards(survey: Survey, bands: Bands) -> tuple[Bands, slice]:
     return Bands(below + edges), slice(len(below), len(below) + len(bands))
 
 
+def measured_bands(survey: Survey, bands: Bands) -> Bands:
+    """Return the ranges over which the pseudo-spectra of `with_guards` are summed.
+
+    The top guard stands for all the power up to the band limit, but is measured over
+    no more than its neighbour's width. That is the part which leaks downwards. The
+    rest may be all noise and aliases, which the decoupling would spread to every band.
+    """
+    guarded, requested = with_guards(survey, bands)
+    if requested.stop == len(guarded):
+        return guarded
+    return Bands([*guarded.edges[:-1], guarded.edges[-2] + guarded.widths[-2:].min()])
+
+
 def flat_spectra(bands: Bands, lmax: int) -> Real:
     """Return the C_l for which one bandpower is 1, for each: (bands, lmax + 1)."""
     spectra = np.zeros((len(bands), lmax + 1))

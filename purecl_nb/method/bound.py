@@ -1,6 +1,6 @@
 """The optimal errors on any footprint, from a stochastic Fisher matrix.
 
-With P_a the covariance of parameter a's B modes, ``F_ab = tr(C^-1 P_a C^-1 P_b) / 2``.
+With P_a the covariance of parameter a's modes, ``F_ab = tr(C^-1 P_a C^-1 P_b) / 2``.
 For a random field p with covariance P_a, that is the mean of ``x.P_b.x / 2`` with
 ``x = C^-1 p``, so one solve gives a whole row. A band with few modes would need many
 such probes, so its leading modes are summed exactly and only the rest is sampled.
@@ -18,7 +18,7 @@ from purecl_nb.maths.parallel import Progress, run_tasks
 from purecl_nb.method.covariance import FEWEST_DRAWS, draws_needed
 from purecl_nb.method.fisher import bound_from_fisher, fisher_templates
 from purecl_nb.method.forecast import mode_information
-from purecl_nb.method.inverse import BModes, InverseCovariance, mode_count, sky_response
+from purecl_nb.method.inverse import InverseCovariance, Modes, mode_count, sky_response
 from purecl_nb.method.results import Bound
 
 
@@ -43,7 +43,7 @@ def optimal_bound(
     )
     information = mode_information(survey, theory)
     tasks, labels = [], []
-    for index in np.flatnonzero(templates.any(axis=1)).tolist():
+    for index in np.flatnonzero(templates.any(axis=(1, 2))).tolist():
         rng = np.random.default_rng([seed, index])
         exact, drawn = _probes(inverse, templates[index], information, accuracy, rng)
         tasks += [(index, vector) for vector in [*exact, *drawn]]
@@ -66,11 +66,11 @@ def _probes(
     rng: np.random.Generator,
 ) -> tuple[Real, Real]:
     """Return the vectors to sum exactly, and random ones orthogonal to them."""
-    survey, modes = inverse.survey, BModes(inverse.patch, template)
-    share = information * (template / template.max()) ** 2
+    survey, modes = inverse.survey, Modes(inverse.patch, template)
+    share = information * (template.sum(axis=0) / template.max()) ** 2
     density = survey.fsky * (2 * np.arange(share.size) + 1)
     draws = int(draws_needed(share.sum() ** 2 / np.sum(share**2 / density), accuracy))
-    count = mode_count(survey, int(np.flatnonzero(template)[0]), modes.lmax + 1)
+    count = mode_count(survey, modes.lmin, modes.lmax + 1)
     exact: Real = np.zeros((0, modes.size))
     if count <= 1.5 * draws:
         exact, draws = modes.leading(count, survey.noise), FEWEST_DRAWS
@@ -80,8 +80,9 @@ def _probes(
 
 def _row(job: tuple[InverseCovariance, Real], task: tuple[int, Real]) -> Real:
     (inverse, templates), (index, vector) = job, task
-    filtered = inverse(BModes(inverse.patch, templates[index]).field(vector))
-    return templates @ sky_response(inverse.patch, filtered, inverse.survey.lmax)[1] / 2
+    filtered = inverse(Modes(inverse.patch, templates[index]).field(vector))
+    response = sky_response(inverse.patch, filtered, inverse.survey.lmax)
+    return np.tensordot(templates, response[:2]) / 2
 
 
 def _assemble(rows: Real, owner: Real, draws: Real) -> Real:

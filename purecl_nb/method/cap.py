@@ -18,7 +18,7 @@ from purecl_nb.maths.arrays import Integer, Real
 from purecl_nb.maths.transforms import Patch, highest_order
 from purecl_nb.maths.wigner import wigner_table
 from purecl_nb.method.aliasing import Aliasing
-from purecl_nb.method.binning import with_guards
+from purecl_nb.method.binning import measured_bands, with_guards
 from purecl_nb.method.coupling import band_weighting, counterterm_factors
 from purecl_nb.method.estimator import Estimator
 from purecl_nb.method.fisher import (
@@ -35,10 +35,11 @@ def cap_bound(survey: Survey, theory: Theory, bands: Bands) -> Bound:
     templates = fisher_templates(survey, theory, bands)
     fisher = np.zeros((2, len(templates), len(templates)))
     for count, _, ell, root, (table,) in _Rings(survey).blocks(theory, spins=[2]):
-        whiten = np.linalg.inv(root)
-        for total, modes in zip(fisher, _e_and_b(table), strict=True):
-            whitened = whiten @ modes
-            total += count / 2 * _traces([_outer(whitened, t[ell]) for t in templates])
+        modes = np.linalg.inv(root) @ np.hstack(_e_and_b(table))
+        for total, spectra in zip(fisher, [templates[:, ::-1], templates], strict=True):
+            total += (
+                count / 2 * _traces([_outer(modes, t[:, ell].ravel()) for t in spectra])
+            )
     requested = with_guards(survey, bands)[1]
     ee = bandpower_errors(fisher[0, :-2, :-2])[requested]
     return replace(bound_from_fisher(survey, theory, bands, fisher[1:]), ee=ee)
@@ -58,7 +59,7 @@ def cap_covariance(estimator: Estimator, theory: Theory) -> Covariance:
     by_ell = np.repeat(np.stack(sums, axis=-1), [s.hi - s.lo for s in sets], axis=-1)
     by_ell = survey.pixel_area * np.pad(by_ell, ((0, 0), (0, 0), (2, 0)))
     by_ell[1:] *= counterterm_factors(survey.lmax)[:, None]
-    guarded = with_guards(survey, estimator.bands)[0]
+    guarded = measured_bands(survey, estimator.bands)
     weightings = [
         np.pad(band_weighting(lo, hi), (0, survey.lmax + 1 - hi)) for lo, hi in guarded
     ]

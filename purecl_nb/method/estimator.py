@@ -7,13 +7,12 @@ from concurrent.futures import Executor
 import numpy as np
 from numpy.typing import ArrayLike
 
-from purecl_nb.inputs.bands import Bands
 from purecl_nb.inputs.beam import ARCMIN
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.parallel import Progress
 from purecl_nb.method.aliasing import Aliasing
-from purecl_nb.method.binning import flat_spectra, with_guards
+from purecl_nb.method.binning import flat_spectra, measured_bands, with_guards
 from purecl_nb.method.covariance import sample_covariance
 from purecl_nb.method.forms import PseudoForms, pseudo_forms
 from purecl_nb.method.results import SPECTRA, Covariance, Spectra
@@ -48,7 +47,7 @@ class Estimator:
         coupled = np.concatenate([f.windows() for f in self._forms], axis=1)
         coupled = self._aliasing.to_sky(coupled)
         coupling = coupled @ flat_spectra(guarded, self._aliasing.reach).T
-        coupling[:, :, 0, -1] += coupled[:, :, 0] @ self._continuation(guarded)
+        coupling[:, :, 0, -1] += coupled[:, :, 0] @ self._continuation()
         coupling[:2, :, 2] = 0  # so that EE and BB need no EB, which is zero in theory
         self._decoupling = _inverse(coupling)[:, requested]
         self.windows: Real = np.tensordot(self._decoupling, coupled)
@@ -136,14 +135,14 @@ class Estimator:
     def _quadratic_forms(self) -> list[PseudoForms]:
         return pseudo_forms(self.weights)
 
-    def _continuation(self, guarded: Bands) -> Real:
+    def _continuation(self) -> Real:
         """Return the EE past the band limit that goes with a top bandpower of 1.
 
         It has the Planck 2018 shape, so that the measured top band sets how much
         aliased power is removed, and the estimator stays quadratic in the maps.
         """
         ee = self._aliasing.sky(_planck(self.survey.lmax))[0]
-        top = np.arange(*guarded.edges[-2:])
+        top = np.arange(*measured_bands(self.survey, self.bands).edges[-2:])
         weights = (2 * top + 1) * self.survey.transfer[top] ** 2
         level = np.average(ee[top] * top * (top + 1) / (2 * np.pi), weights=weights)
         ee[: self.survey.lmax + 1] = 0

@@ -12,15 +12,17 @@ from purecl_nb.method.results import Bound, jackknife_error
 
 
 def fisher_templates(survey: Survey, theory: Theory, bands: Bands) -> Real:
-    """Return the smoothed spectrum of each parameter: (parameters, lmax + 1).
+    """Return the smoothed (EE, BB) of each parameter: (parameters, 2, lmax + 1).
 
-    They are the flat bandpowers, guards included, and then r and A_lens, whose
+    They are the flat BB bandpowers, guards included; then the lowest EE bandpower,
+    which on a patch is easily confused with the lowest BB; and then r and A_lens, whose
     spectra are cut to the multipoles that the requested bands cover.
     """
     flat = flat_spectra(with_guards(survey, bands)[0], survey.lmax)
     covered = flat_spectra(bands, survey.lmax).any(axis=0)
-    amplitudes = amplitude_templates(survey, theory) * covered
-    return np.vstack([flat, amplitudes]) * survey.transfer**2
+    spectra = np.vstack([flat, flat[0], amplitude_templates(survey, theory) * covered])
+    is_ee = (np.arange(len(spectra)) == len(flat))[:, None]
+    return np.stack([spectra * is_ee, spectra * ~is_ee], axis=1) * survey.transfer**2
 
 
 def bandpower_errors(fisher: Real) -> Real:
@@ -38,7 +40,7 @@ def bound_from_fisher(
     The guard bands are left free when an amplitude is fitted, as in an estimator.
     """
     guarded, requested = with_guards(survey, bands)
-    size = len(guarded)
+    size = len(guarded) + 1
     errors = bandpower_errors(fisher[:, :size, :size])[:, requested]
     guards = [*range(requested.start), *range(requested.stop, size)]
     information = np.zeros((len(fisher), 2))

@@ -8,7 +8,7 @@ import numpy as np
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.transforms import Patch
-from purecl_nb.method.binning import with_guards
+from purecl_nb.method.binning import measured_bands
 from purecl_nb.method.coupling import band_weighting, noise_factors, pseudo_windows
 from purecl_nb.method.multipoles import adjoint_b, adjoint_e, pseudo_multipoles
 from purecl_nb.method.weights import Weights
@@ -81,10 +81,8 @@ class PseudoForms:
 def pseudo_forms(weights: Weights) -> list[PseudoForms]:
     """Return the forms of every band, guards included, in order."""
     survey = weights.survey
-    patch, (guarded, _) = (
-        Patch(survey.nside, survey.pixels),
-        with_guards(survey, weights.bands),
-    )
+    patch = Patch(survey.nside, survey.pixels)
+    guarded = measured_bands(survey, weights.bands)
     return [
         PseudoForms(
             survey, patch, [x for x in guarded if s.lo <= x[0] < s.hi], s.e, s.b

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.maths.arrays import Real
@@ -88,13 +89,29 @@ class Objective(SignalPlusNoise):
         return self.patch.pixel_area * dot(weights, self.apply(weights))
 
 
-def data_covariance(survey: Survey, signal: Real, unresolved: float) -> SignalPlusNoise:
-    """Return the covariance of (Q, U), times the pixel area. It is thinned."""
-    patch = Patch(survey.nside, survey.pixels).thinned(CORRELATION_LENGTH)
-    signal, noise_power = _with_unresolved(survey, signal, unresolved)
-    return SignalPlusNoise(
-        patch, (2,), np.eye(2)[..., None] * signal, np.ones(2), noise_power
-    )
+class DataCovariance(SignalPlusNoise):
+    """The covariance of (Q, U), times the pixel area.
+
+    Only its small scales are thinned. The E modes that span the patch have long
+    correlations, and an inverse that missed them would take them for B.
+    """
+
+    def __init__(self, survey: Survey, signal: Real) -> None:
+        self._whole = Patch(survey.nside, survey.pixels)
+        patch = self._whole.thinned(CORRELATION_LENGTH)
+        kernel = np.eye(2)[..., None] * signal
+        noise_power = survey.pixel_area * survey.noise**2
+        super().__init__(patch, (2,), kernel, np.ones(2), noise_power)
+        fade = 4 / CORRELATION_LENGTH  # in l: the rest then has short correlations
+        large = kernel * ndtr(4 - np.arange(kernel.shape[-1]) / fade)
+        self._large, self._small = large[..., : int(9 * fade)], kernel - large
+
+    def apply(self, fields: Real) -> Real:
+        """Multiply (Q, U) by the matrix."""
+        if self.patch.stride == 1:
+            return super().apply(fields)
+        large = self._whole.convolve(fields, self.spins, self._large)
+        return large + self.convolve(fields, self._small) + self.noise_power * fields
 
 
 def _with_unresolved(survey: Survey, signal: Real, level: float) -> tuple[Real, Real]:

@@ -34,11 +34,14 @@ def diagonal(matrix: SignalPlusNoise) -> Operator:
     return lambda residual: inverse * residual
 
 
-def two_level(matrix: SignalPlusNoise) -> Operator:
-    """Return the sum of the diagonal, the smooth and the rim preconditioners."""
+def two_level(matrix: SignalPlusNoise, smooth: float = SMOOTH_FRACTION) -> Operator:
+    """Return the sum of the diagonal, the smooth and the rim preconditioners.
+
+    `smooth` is the fraction of the multipoles that count as smooth.
+    """
     if len(matrix.kernel) == 1:  # a lone scalar weight has no pure fields to stall on
         return diagonal(matrix)
-    parts = [diagonal(matrix), _smooth(matrix), _rim_blocks(matrix)]
+    parts = [diagonal(matrix), _smooth(matrix, smooth), _rim_blocks(matrix)]
     return lambda residual: parts[0](residual) + parts[1](residual) + parts[2](residual)
 
 
@@ -58,13 +61,13 @@ def _signal_level(matrix: SignalPlusNoise) -> float:
     return float(_signal_diagonal(matrix)[0] / matrix.noise_factors[0])
 
 
-def _smooth(matrix: SignalPlusNoise) -> Operator:
+def _smooth(matrix: SignalPlusNoise, fraction: float) -> Operator:
     """Return what the inverse at low multipoles has over the diagonal's.
 
     The noise is raised, because the exact inverse of an unbounded sky would overshoot
     at the rims, and the result fades out where the survey is much shallower than usual.
     """
-    size = max(int(SMOOTH_FRACTION * matrix.kernel.shape[-1]), 3)
+    size = max(int(fraction * matrix.kernel.shape[-1]), 3)
     signal, noise = _signal_level(matrix), matrix.noise_power
     floor = np.average(noise, weights=1 / (noise + signal / SMOOTH_GAIN) ** 2)
     floor += signal / SMOOTH_GAIN

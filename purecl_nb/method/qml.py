@@ -5,6 +5,9 @@ The optimal estimator of band a is ``d.C^-1.P_a.C^-1.d``. On a patch P_a has low
 few filters ``v_i = C^-1 p_i``. Their windows and noise bias are computed from the
 filters themselves. An imperfect solve or a wrong theory therefore costs a little
 precision, but brings no bias.
+
+The lowest BB band, usually a guard, rests on modes that could as well be E. The two
+lowest EE bands get filters too, so that they see the same modes and these cancel.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,15 +24,17 @@ from purecl_nb.maths.parallel import Progress, run_tasks
 from purecl_nb.method.binning import flat_spectra, with_guards
 from purecl_nb.method.estimator import Estimator
 from purecl_nb.method.forms import PseudoForms
-from purecl_nb.method.inverse import BModes, InverseCovariance, mode_count, sky_response
+from purecl_nb.method.inverse import InverseCovariance, Modes, mode_count, sky_response
 from purecl_nb.method.weights import Weights
+
+_Key = tuple[int, tuple[int, int]]  # 0 for EE or 1 for BB, and a band
 
 
 class QMLEstimator(Estimator):
     """An `Estimator` whose lowest BB bands are quadratic maximum likelihood.
 
-    EE, EB and the higher BB bands come from `weights`. All are decoupled together, and
-    `covariance` is their joint covariance.
+    So is the lowest EE band. The rest come from `weights`. All are decoupled together,
+    and `covariance` is their joint covariance.
 
     Parameters
     ----------
@@ -54,36 +59,35 @@ class QMLEstimator(Estimator):
         executor: Executor | None = None,
         progress: Progress | None = None,
     ) -> None:
-        survey = weights.survey
-        bands, inverse = (
-            _replaced(survey, weights.bands, below),
-            InverseCovariance(survey, theory),
+        survey, replaced = (
+            weights.survey,
+            _replaced(weights.survey, weights.bands, below),
         )
-        spectra = flat_spectra(bands, survey.lmax) * survey.transfer**2
-        tasks = [
-            (index, vector)
-            for index, band in enumerate(bands)
-            for vector in BModes(inverse.patch, spectra[index]).leading(
-                mode_count(survey, *band), survey.noise
+        inverse, tasks = InverseCovariance(survey, theory), []
+        for key in replaced:
+            vectors = _modes(inverse, key).leading(
+                mode_count(survey, *key[1]), survey.noise
             )
-        ]
-        owner = np.array([index for index, _ in tasks])
+            tasks += [(key, vector) for vector in vectors]
         filters = np.empty((len(tasks), 2, survey.pixels.size), np.float32)
         windows = np.empty((len(tasks), 3, survey.lmax + 1))
         for i, solved in run_tasks(
             _filter,
-            (inverse, spectra),
+            inverse,
             tasks,
             executor=executor,
             progress=progress,
             label="filters",
         ):
             filters[i], windows[i] = solved
-        starts = np.searchsorted(owner, np.arange(1, len(bands)))
+        starts = np.cumsum([mode_count(survey, *band) for _, band in replaced])[:-1]
         self._filters = {
-            band: _Filters(vectors, response.sum(axis=0))
-            for band, vectors, response in zip(
-                bands, np.split(filters, starts), np.split(windows, starts), strict=True
+            key: _Filters(vectors, response.sum(axis=0))
+            for key, vectors, response in zip(
+                replaced,
+                np.split(filters, starts),
+                np.split(windows, starts),
+                strict=True,
             )
         }
         super().__init__(weights)
@@ -91,34 +95,41 @@ class QMLEstimator(Estimator):
     def _quadratic_forms(self) -> list[PseudoForms]:
         return [
             _JoinedForms(
-                **vars(f),
-                filters=[self._filters[b] for b in f.bands if b in self._filters],
+                **vars(forms),
+                filters={
+                    (kind, forms.bands.index(band)): filters
+                    for (kind, band), filters in self._filters.items()
+                    if band in forms.bands
+                },
             )
-            for f in super()._quadratic_forms()
+            for forms in super()._quadratic_forms()
         ]
 
 
 def filter_count(survey: Survey, bands: Bands, below: int) -> int:
     """Return how many filters a `QMLEstimator` solves for and keeps."""
-    return sum(mode_count(survey, *band) for band in _replaced(survey, bands, below))
+    return sum(mode_count(survey, *band) for _, band in _replaced(survey, bands, below))
 
 
-def _replaced(survey: Survey, bands: Bands, below: int) -> Bands:
+def _replaced(survey: Survey, bands: Bands, below: int) -> list[_Key]:
     if below < bands.edges[1]:
         raise ValueError(
             f"no band lies below l = {below}: the lowest one ends at {bands.edges[1]}"
         )
-    edges = with_guards(survey, bands)[0].edges
-    return Bands(edges[edges <= min(below, bands.edges[-1])])
+    low = [
+        x for x in with_guards(survey, bands)[0] if x[1] <= min(below, bands.edges[-1])
+    ]
+    return [(0, band) for band in low[:2]] + [(1, band) for band in low]
 
 
-def _filter(
-    job: tuple[InverseCovariance, Real], task: tuple[int, Real]
-) -> tuple[Real, Real]:
-    (inverse, spectra), (index, vector) = job, task
-    solved = inverse(BModes(inverse.patch, spectra[index]).field(vector)).astype(
-        np.float32
-    )
+def _modes(inverse: InverseCovariance, key: _Key) -> Modes:
+    (kind, band), survey = key, inverse.survey
+    flat = flat_spectra(Bands(band), survey.lmax) * survey.transfer**2
+    return Modes(inverse.patch, np.eye(2)[:, [kind]] * flat)
+
+
+def _filter(inverse: InverseCovariance, task: tuple[_Key, Real]) -> tuple[Real, Real]:
+    solved = inverse(_modes(inverse, task[0]).field(task[1])).astype(np.float32)
     return solved, sky_response(
         inverse.patch, solved.astype(float), inverse.survey.lmax
     )
@@ -135,34 +146,32 @@ class _Filters:
 
 @dataclass(frozen=True, eq=False)
 class _JoinedForms(PseudoForms):
-    """Forms in which `filters` supply the BB of the first few bands."""
+    """Forms in which `filters` replace some entries, keyed by spectrum and band."""
 
-    filters: list[_Filters]
+    filters: dict[tuple[int, int], _Filters]
 
     def evaluate(self, maps: Sequence[Real]) -> Real:
         result = super().evaluate(maps)
-        for band, f in enumerate(self.filters):
-            result[1, band] = f.amplitudes(maps[0]) @ f.amplitudes(maps[-1])
+        for entry, f in self.filters.items():
+            result[entry] = f.amplitudes(maps[0]) @ f.amplitudes(maps[-1])
         return result
 
     def noise(self) -> Real:
         result = super().noise()
-        for band, f in enumerate(self.filters):
-            result[1, band] = np.einsum(
+        for entry, f in self.filters.items():
+            result[entry] = np.einsum(
                 "isx,isx,x->", f.vectors, f.vectors, self.survey.noise**2
             )
         return result
 
     def windows(self) -> Real:
         result = super().windows()
-        for band, f in enumerate(self.filters):
-            result[1, band] = f.windows
+        for entry, f in self.filters.items():
+            result[entry] = f.windows
         return result
 
     def images(self, qu: Real, count: int, kinds: int) -> Iterator[Real]:
         for index, image in enumerate(super().images(qu, count, kinds)):
-            band, kind = divmod(index, kinds)
-            if kind == 1 and band < len(self.filters):
-                f = self.filters[band]
+            if f := self.filters.get((index % kinds, index // kinds)):
                 image = np.einsum("i,isx->sx", f.amplitudes(qu), f.vectors)
             yield image

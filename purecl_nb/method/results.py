@@ -144,8 +144,8 @@ class Bound:
     Attributes
     ----------
     bb, bb_uncertainty
-        The error on each BB bandpower, with the other BB bands free and EE known,
-        and its Monte Carlo uncertainty.
+        The error on each BB bandpower, and its Monte Carlo uncertainty. The other BB
+        bands are free, and so is the lowest EE band, guard or not.
     ee
         The same for EE, where it was computed.
     forecast

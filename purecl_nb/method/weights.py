@@ -133,6 +133,7 @@ def pure_weights(
     -----
     The derivatives come from the window's harmonics up to 3 nside - 1, refined by
     three Jacobi iterations, as in NaMaster. They are zeroed where the window is.
+    Within a few pixels of a pole, where HEALPix sums are least exact, they ring.
     """
     with_guards(survey, bands)
     if np.ndim(window) != 1:

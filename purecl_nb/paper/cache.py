@@ -23,7 +23,7 @@ R = TypeVar("R")
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("numpy", "scipy", "healpy", "ducc0")
-_DISPLAY_MODULES = ("claims.py", "plots.py")
+_DISPLAY_MODULES = ("bandpowers.py", "claims.py", "plots.py")
 _IGNORED_ARGUMENTS = ("executor", "progress")
 
 

@@ -19,10 +19,17 @@ BANDS = Bands([10, *range(30, 1031, 40)])
 
 
 def cap_survey(*, depth: float = DEPTH, nside: int = NSIDE) -> Survey:
-    """Return the cap of section VII, centred on the north pole."""
+    """Return the cap of section VII, centred on the north pole.
+
+    It lies there only to make the algebra easy. So its pixel window is part of its
+    beam, which leaves out the aliasing peculiar to polar pixels.
+    """
     pixels = np.sort(hp.query_disc(nside, (0, 0, 1), np.radians(CAP_RADIUS)))
     noise = depth * ARCMIN / hp.nside2resol(nside)
-    return Survey.from_pixels(nside, pixels, noise, fwhm=FWHM)
+    beam = Survey.from_pixels(nside, pixels, noise, fwhm=FWHM).transfer
+    return Survey.from_pixels(
+        nside, pixels, noise, fwhm=FWHM, beam=beam, pixel_window=False
+    )
 
 
 def realistic_survey(

@@ -1,0 +1,27 @@
+"""The long steps that several notebooks take, each behind the cache."""
+
+from purecl_nb.inputs.theory import Theory
+from purecl_nb.method import cap, optimize
+from purecl_nb.method.estimator import Estimator
+from purecl_nb.method.results import Covariance
+from purecl_nb.method.weights import Weights
+from purecl_nb.paper.cache import cached
+
+optimize_weights = cached(optimize.optimize_weights)
+cap_bound = cached(cap.cap_bound)
+
+
+@cached
+def exact_errors(weights: Weights, theory: Theory) -> tuple[Estimator, Covariance]:
+    """Return the estimator of a polar cap's weights, and its exact covariance."""
+    estimator = Estimator(weights)
+    return estimator, cap.cap_covariance(estimator, theory)
+
+
+@cached
+def sampled_errors(
+    weights: Weights, theory: Theory, *, accuracy: float = 0.02
+) -> tuple[Estimator, Covariance]:
+    """Return the estimator of any weights, and its covariance of EE and BB."""
+    estimator = Estimator(weights)
+    return estimator, estimator.covariance(theory, accuracy=accuracy, eb=False)

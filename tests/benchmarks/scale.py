@@ -1,0 +1,54 @@
+"""Time and peak memory as the resolution and the area grow.
+
+Usage: scale.py [CASE ...]
+
+Each case runs in its own process. It optimises weights for three bands that scale with
+the resolution, builds the estimator, analyses one map and computes a covariance.
+"""
+
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from common import THEORY, patch, sat_survey, timed
+
+import purecl_nb as pcl
+from purecl_nb.maths.transforms import Patch
+
+CASES = {
+    "256": lambda: patch(256, uneven=True),
+    "512": lambda: patch(512, uneven=True),
+    "1024": lambda: patch(1024, uneven=True),
+    "2048": lambda: patch(2048, uneven=True),
+    "tenfold": lambda: patch(512, 35.3, uneven=True),
+    "sat": lambda: sat_survey(512, 2.0),
+}
+
+
+def measure(case):
+    survey = CASES[case]()
+    bands = pcl.Bands(survey.nside * np.array([2, 4, 5, 6]) // 8)
+    qu, rings = pcl.simulate(survey, THEORY, seed=0), Patch(survey.nside, survey.pixels)
+    observed, seconds = survey.cut(qu), {}
+    seconds["transform"] = timed(
+        lambda: rings.analysis(observed, (2,), survey.lmax), 3
+    )[0]
+    seconds["weights"], weights = timed(
+        lambda: pcl.optimize_weights(survey, THEORY, bands)
+    )
+    seconds["estimator"], estimator = timed(lambda: pcl.Estimator(weights))
+    seconds["one map"] = timed(lambda: estimator(qu))[0]
+    seconds["covariance"] = timed(
+        lambda: estimator.covariance(THEORY, eb=False, accuracy=0.1)
+    )[0]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kB on Linux
+    times = ", ".join(f"{name} {value:.3g} s" for name, value in seconds.items())
+    size = f"{survey.pixels.size} pixels, lmax {survey.lmax}"
+    return f"{case}: {size}, {times}, {peak:.2f} GB"
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        for line in pool.map(measure, sys.argv[1:] or CASES):
+            print(line, flush=True)

@@ -1,0 +1,98 @@
+import healpy as hp
+import numpy as np
+import pytest
+from brute_force import disc
+from small_surveys import E_ONLY, THEORY, uneven_patch
+
+import purecl_nb as pcl
+from purecl_nb.method.objective import Objective
+from purecl_nb.method.optimize import minimize
+from purecl_nb.paper.analytic import bessel_window
+
+
+@pytest.mark.parametrize("preconditioner", ["two-level", "paper"])
+@pytest.mark.parametrize(
+    ("counterterms", "least"), [(True, 0.144568), (False, 0.621641)]
+)
+def test_it_finds_the_minima_of_an_independent_implementation(
+    preconditioner, counterterms, least
+):
+    pixels = np.setdiff1d(disc(32, 0, 0, 25), disc(32, 6, 5, 3))
+    sigma = 0.05 * (1 + hp.pix2vec(32, pixels)[2]) ** 2
+    survey = pcl.Survey.from_pixels(32, pixels, sigma, pixel_window=False, lmax=64)
+    signal = survey.signal(pcl.Theory(np.full(65, 1e-3), np.full(65, 1e-5)))
+    exact, thinned = (
+        Objective(survey, signal, 20, 30, counterterms=counterterms, exact=x)
+        for x in (True, False)
+    )
+    weights, record = minimize(exact, preconditioner=preconditioner, tolerance=1e-8)
+    assert pixels.size == 577 and record.converged
+    assert record.history[-1] == pytest.approx(least, abs=1e-6)
+    assert exact(weights) == pytest.approx(least, abs=1e-6)
+    assert exact(minimize(thinned, preconditioner=preconditioner)[0]) == pytest.approx(
+        least, rel=4e-3
+    )
+
+
+def test_at_low_noise_the_weights_approach_the_closed_form():
+    pixels, radius = disc(512, 0, 90, 10), np.radians(10)
+    theta = hp.pix2ang(512, pixels)[0]
+    closed = bessel_window(theta, ell0=40, radius=radius, power=4)
+    distances = []
+    for depth in 100, 20, 3:
+        survey = pcl.Survey.from_pixels(
+            512, pixels, depth / 6.87, fwhm=8.0, pixel_window=False
+        )
+        w0 = minimize(Objective(survey, survey.signal(E_ONLY), 38, 43), tolerance=1e-4)[
+            0
+        ][0]
+        distances.append(np.std(w0 / w0.mean() - closed / closed.mean()))
+    assert distances[0] > distances[1] > distances[2]
+    assert distances[2] < 0.1 * np.std(closed / closed.mean())
+
+
+def test_at_high_noise_the_weights_are_inverse_variance():
+    survey = uneven_patch(32, 20, 100.0)
+    weights = pcl.optimize_weights(survey, THEORY, pcl.Bands([20, 40])).at(30)
+    inverse = survey.noise**-2 / np.sum(survey.pixel_area * survey.noise**-2)
+    assert weights.w0 == pytest.approx(inverse, rel=1e-3)
+    assert weights.e == pytest.approx(inverse, rel=1e-3)
+    assert np.abs(weights.w1).max() / 30 < 1e-3 * weights.w0.max()
+
+
+def test_the_two_level_preconditioner_gets_further_in_a_third_of_the_steps():
+    survey = uneven_patch(128, 10, 0.01, lat=0, fwhm=30.0)
+    objective = Objective(survey, survey.signal(THEORY), 20, 40)
+    ours = minimize(objective, tolerance=0, max_steps=15)[1]
+    paper = minimize(objective, preconditioner="paper", tolerance=0, max_steps=45)[1]
+    assert ours.history[-1] < paper.history[-1]
+
+
+def test_it_warns_with_the_name_of_a_band_that_does_not_converge():
+    with pytest.warns(UserWarning) as caught:
+        weights = pcl.optimize_weights(
+            uneven_patch(32, 20, 0.01), THEORY, pcl.Bands([20, 40]), max_steps=2
+        )
+    assert any(
+        "B weights of band 20-40 did not converge in 2" in str(w.message)
+        for w in caught
+    )
+    assert not weights.converged and "NOT converged" in repr(weights)
+
+
+def test_neighbouring_bands_share_weights_unless_told_not_to():
+    survey, bands = uneven_patch(32, 20, 0.3), pcl.Bands([20, 40, 50, 60, 70])
+    for share, expected in (1.5, [2, 20, 40, 60]), (1, [2, 20, 40, 50, 60]):
+        sets = pcl.optimize_weights(survey, THEORY, bands, share=share).sets
+        assert [s.lo for s in sets] == expected and sets[-1].hi == survey.lmax + 1
+
+
+def test_the_simons_observatory_hit_map_gets_weights_and_a_forecast(external_data):
+    hits = external_data / "hits/norm_nHits_SA_35FOV.fits"
+    survey = pcl.Survey.from_hits(hits, depth=2.0, fwhm=90.0)
+    bands = pcl.Bands([30, 60, 90, 120])
+    weights = pcl.optimize_weights(survey, THEORY, bands)
+    ours = pcl.forecast(pcl.Estimator(weights), THEORY)
+    counted = pcl.mode_counting(survey, THEORY, bands)
+    assert weights.converged
+    assert counted.sigma_r < ours.sigma_r < 1.4 * counted.sigma_r
