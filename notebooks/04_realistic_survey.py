@@ -152,7 +152,7 @@ def compare(a, b, name, lo, hi, bands=BANDS):
 
 rows = [[f"{lo}–{hi}", *compare(fkp, best, "ee", lo, hi, low)] for lo, hi in low]
 table(rows, ["Band", "FKP over optimised EE error", "±"])
-note = "The gain is in the band below, 10–30: see the table."
+note = "The gain has the paper's sign but is smaller, and no larger in the next bands."
 claim("04.fkp", *rows[1][1:], note=note)
 
 # %% [markdown]
@@ -266,7 +266,9 @@ plt.show()
 # sensitivity, except in the lowest BB band.
 
 # %%
-note = "The stand-in has more area than the cap, which gains more than its unevenness loses."
+note = (
+    "Our stand-in is larger than the cap, and only its BB in the band 10–30 is worse."
+)
 claim("04.cap.bb_low", *compare(no_mask, cap, "bb", 30, 150), note=note)
 claim("04.cap.bb_high", *compare(no_mask, cap, "bb", 630, 1030))
 claim("04.cap.ee_low", *compare(no_mask, cap, "ee", 30, 150), note=note)

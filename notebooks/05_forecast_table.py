@@ -173,7 +173,8 @@ claim(
 # It fades with the ragged edge, and it overweights the rim of each hole to make up for the
 # missing pixels. Here are two windows that an analyst might choose instead. The paper's
 # values are of their size, so its own window, or its hit map, must leak more than ours.
-# From here on, the bands above $\ell = 150$ are wider, to save time.
+# From here on, the bands above $\ell = 150$ are wider, to save time. That leaves T/S alone,
+# but adds about a tenth to the error on lensing.
 
 # %%
 wider = pcl.Bands([10, 30, 70, 110, 150, 270, 550, 1030])
@@ -231,7 +232,7 @@ table(
 )
 
 # %% [markdown]
-# The table's draw is typical. Like the paper's, these forecasts are for geometry alone.
+# The draws differ by up to a tenth in T/S, and the table's lies among them. Like the paper's, these forecasts are for geometry alone.
 # They leave out foregrounds, filtering, correlated noise, systematic errors and the
 # non-Gaussianity of lensing. [Notebook 07](07_beyond_the_paper.ipynb) adds the rows that the
 # paper could not compute.

@@ -98,25 +98,6 @@ assert np.allclose(ours, true, rtol=0.03, atol=0)
 # %% [markdown]
 # A second test, against dense algebra on an uneven patch, comes in the last section.
 #
-# ## The missing rows of Table I
-#
-# Now the stand-in survey at full resolution, over all the multipoles of
-# [Table I](05_forecast_table.ipynb). For the two amplitudes, one wide band will do.
-
-# %%
-everything, rows = pcl.Bands(BANDS.edges[[0, -1]]), []
-for name, (estimator, covariance) in full.items():
-    achieved = pcl.forecast(estimator, theory, covariance=covariance)
-    best = pcl.optimal_bound(
-        estimator.survey, theory, everything, accuracy=0.025, executor=pool
-    ).forecast
-    for method, f in ("optimal", best), ("counterterms", achieved):
-        cells = pm(*tensors(f)), pm(f.sigma_alens, f.sigma_alens_error)
-        rows.append([f"Realistic, {name}, {method}", *cells])
-table(rows, ["Case", "T/S", r"$\sigma(A_{\rm lens})$"])
-
-
-# %% [markdown]
 # ## Band by band
 #
 # The low bands do not need such fine pixels. We halve the resolution, and check that the
@@ -153,6 +134,29 @@ bounds = {
     )
     for name, accuracy in [("no mask", 0.03), ("masked", 0.02)]
 }
+
+# %% [markdown]
+# ## The missing rows of Table I
+#
+# These bounds already hold nearly all that can be learnt about tensors. Lensing needs every
+# multipole of [Table I](05_forecast_table.ipynb) and the full resolution, but it rests on so
+# many modes that a few solves will do.
+
+# %%
+everything, rows = pcl.Bands([2, BANDS.edges[-1]]), []
+for name, (estimator, covariance) in full.items():
+    achieved = pcl.forecast(estimator, theory, covariance=covariance)
+    fine = pcl.optimal_bound(
+        estimator.survey, theory, everything, accuracy=0.1, executor=pool
+    )
+    pairs = {
+        "optimal": (bounds[name].forecast, fine.forecast),
+        "counterterms": [achieved] * 2,
+    }
+    for method, (tensor, lensing) in pairs.items():
+        cells = pm(*tensors(tensor)), pm(lensing.sigma_alens, lensing.sigma_alens_error)
+        rows.append([f"Realistic, {name}, {method}", *cells])
+table(rows, ["Case", "T/S", r"$\sigma(A_{\rm lens})$"])
 
 # %% [markdown]
 # ## Closing the gap
@@ -222,7 +226,7 @@ record("beyond", {"realistic_masked": summary})
 
 
 # %% [markdown]
-# So the paper's guess holds for lensing, and for tensors without the mask. The holes are
+# So the paper's guess holds for lensing, and roughly for tensors without the mask. The holes are
 # another matter: most of what they cost is lost by the estimator, and not by the data. QML
 # wins it back.
 #

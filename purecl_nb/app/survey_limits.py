@@ -14,6 +14,7 @@ from purecl_nb.inputs.survey import Survey
 from purecl_nb.maths.transforms import Patch
 from purecl_nb.method.binning import narrowest_band, with_guards
 from purecl_nb.method.objective import CORRELATION_LENGTH
+from purecl_nb.method.qml import filter_count
 
 MAX_NSIDE = 2048
 _FAINTEST_BEAM = 0.2  # b_l at the last default edge: noise is raised 25 times there
@@ -97,8 +98,6 @@ def memory_needed(
     # Six rows for each set: ours, the copy being saved, and the rival estimator's.
     held = 8 * size * (6 + 6 + 2) * (len(bands) + 1) + 8 * 3 * 9 * count * lmax
     if qml is not None:
-        from purecl_nb.method.qml import filter_count
-
         held += 4 * 2 * size * filter_count(survey, bands, qml)
     # Six rows of whole rings, two copies of their Fourier series, and the harmonics.
     transform = 6 * 8 * ring_pixels + 16 * 6 * orders * lmax

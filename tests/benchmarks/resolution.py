@@ -11,8 +11,11 @@ import purecl_nb as pcl
 from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
 
 
-def estimator(survey, **options):
-    return pcl.Estimator(pcl.optimize_weights(survey, THEORY, BANDS, **options))
+WIDER = pcl.Bands([10, 30, 70, 110, 150, 270, 550, 1030])  # cheaper than Table I's
+
+
+def estimator(survey, bands=BANDS, **options):
+    return pcl.Estimator(pcl.optimize_weights(survey, THEORY, bands, **options))
 
 
 def table(nside=1024):
@@ -26,8 +29,11 @@ def table(nside=1024):
         ("masked", masked, True),
         ("ordinary", masked, False),
     ]:
-        built = estimator(survey, counterterms=counterterms)
-        covariance = built.covariance(THEORY, eb=False, accuracy=0.05)
+        built = estimator(survey, WIDER, counterterms=counterterms)
+        if survey is cap:
+            covariance = pcl.cap_covariance(built, THEORY)
+        else:
+            covariance = built.covariance(THEORY, eb=False, accuracy=0.05)
         print(name, pcl.forecast(built, THEORY, covariance=covariance), flush=True)
 
 

@@ -2,7 +2,7 @@
 
 Usage: scale.py [CASE ...]
 
-Each case runs in its own process. It optimises weights for three bands that scale with
+Each case runs in its own process. It optimises weights for a band that scales with
 the resolution, builds the estimator, analyses one map and computes a covariance.
 """
 
@@ -28,7 +28,7 @@ CASES = {
 
 def measure(case):
     survey = CASES[case]()
-    bands = pcl.Bands(survey.nside * np.array([2, 4, 5, 6]) // 8)
+    bands = pcl.Bands(survey.nside * np.array([2, 3]) // 8)
     qu, rings = pcl.simulate(survey, THEORY, seed=0), Patch(survey.nside, survey.pixels)
     observed, seconds = survey.cut(qu), {}
     seconds["transform"] = timed(
