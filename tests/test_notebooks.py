@@ -1,13 +1,16 @@
 """What nbval does not check about the stored notebooks."""
 
 import tomllib
+from pathlib import Path
 
 import pytest
 
 from purecl_nb.app.execute import notebook_sources, read_stored
-from purecl_nb.app.results import collect_claims
+from purecl_nb.app.results import collect_claims, collect_records
 from purecl_nb.inputs.resources import resource
+from purecl_nb.paper.claims import published
 
+COLUMNS = ("t_over_s", "sigma_alens")
 SOURCES = notebook_sources(resource("notebooks"))
 each_notebook = pytest.mark.parametrize("source", SOURCES, ids=lambda path: path.stem)
 
@@ -48,3 +51,12 @@ def test_a_claim_that_is_not_reproduced_says_what_was_found(source):
     claims = collect_claims({source.stem: read_stored(source)})
     missed = [claim for claim in claims if claim["verdict"] != "reproduced"]
     assert [claim["key"] for claim in missed if not claim["note"]] == []
+
+
+def test_the_readme_shows_the_stored_table():
+    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    rows = collect_records({s.stem: read_stored(s) for s in SOURCES})["table1"]
+    assert len(rows) == 6
+    for name, row in rows.items():
+        pairs = [(row[x], published(f"05.table1.{name}.{x}")) for x in COLUMNS]
+        assert " | ".join(str(x) for pair in pairs for x in pair) in readme

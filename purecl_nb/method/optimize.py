@@ -33,7 +33,7 @@ def optimize_weights(
     counterterms: bool = True,
     share: float = 1.5,
     preconditioner: str = "two-level",
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
     max_steps: int = MAX_STEPS,
     checkpoint: str | PathLike[str] | None = None,
     executor: Executor | None = None,
@@ -52,7 +52,8 @@ def optimize_weights(
         "two-level", or "paper" for the diagonal one of App. C.
     tolerance
         Stop when the objective has fallen by less than this fraction over the last
-        third of the steps.
+        third of the steps. The default is 0.004. Below 4 uK-arcmin, where the last
+        steps gain slowly, it falls as the square root of the depth, to 0.001 at least.
     max_steps
         A solve that needs more stops there, with a warning that names its band.
     checkpoint
@@ -68,6 +69,8 @@ def optimize_weights(
             f"preconditioner must be one of {list(PRECONDITIONERS)}, "
             f"not {preconditioner!r}"
         )
+    if tolerance is None:
+        tolerance = TOLERANCE * float(np.clip(np.sqrt(survey.depth / 4), 0.25, 1))
     if not (max_steps >= 1 and tolerance >= 0):
         raise ValueError("max_steps must be at least 1, and tolerance not negative")
     ranges = _shared_ranges(survey, bands, share)

@@ -10,7 +10,6 @@ from common import THEORY
 import purecl_nb as pcl
 from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
 
-
 WIDER = pcl.Bands([10, 30, 70, 110, 150, 270, 550, 1030])  # cheaper than Table I's
 
 
