@@ -26,6 +26,8 @@
 # the command has read and checked. Your own script has no need of it.
 
 # %%
+import warnings
+
 import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -227,6 +229,7 @@ def compare(name, weights):
     compared[name] = rough, pcl.forecast(rival, theory, covariance=rough)
 
 
+warnings.filterwarnings("ignore", "pixels of")  # said once already, if it applies
 job.stage = "ordinary"
 options = {"counterterms": False, "checkpoint": job.checkpoint, **work}
 compare("ordinary", pcl.optimize_weights(survey, theory, bands, **options))
