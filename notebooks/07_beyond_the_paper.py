@@ -96,7 +96,8 @@ table(
 assert np.allclose(ours, true, rtol=0.03, atol=0)
 
 # %% [markdown]
-# A second test, against dense algebra on an uneven patch, comes in the last section.
+# An uncertainty of 0 means that nearly all the modes were summed. A second test, against
+# dense algebra on an uneven patch, comes in the last section.
 #
 # ## Band by band
 #
@@ -309,8 +310,8 @@ table(rows, header)
 # ## Today's depths
 #
 # Finally we take the masked survey down to 0.3 µK-arcmin, under the Planck 2018 sky, with
-# and without removing 90% of the lensing power. With a 30′ beam, nside 128 suffices for
-# $10 \le \ell < 150$. That is few enough pixels for dense algebra, so here the bound is
+# and without removing 90% of the lensing power. We take a 30′ beam, $10 \le \ell < 150$
+# and nside 128. That is few enough pixels for dense algebra, so here the bound is
 # exact. Each $P_a$ is factored as $L_a L_a^T$, with a few hundred columns at most, and then
 # $F_{ab} = \frac12 \lVert L_a^T C^{-1} L_b \rVert^2$.
 
@@ -372,7 +373,10 @@ def five_forecasts(case):
         pcl.optimize_weights(survey, sky, four, counterterms=c) for c in (True, False)
     ]
     choices += [pcl.pure_weights(survey, window, four) for window in windows]
-    found = [analyse(pcl.Estimator(w), sky, 0.06)[1] for w in choices]
+    found = [
+        analyse(pcl.Estimator(w), sky, accuracy)[1]
+        for w, accuracy in zip(choices, [0.02, 0.06, 0.06, 0.06], strict=True)
+    ]
     optimised, ordinary, *tapered = ((f.sigma_r, f.sigma_r_error) for f in found)
     counted, bound = (
         pcl.mode_counting(survey, sky, four).sigma_r,
@@ -407,8 +411,26 @@ table(rows, [r"$\sigma(r)$", "µK-arcmin", *(m.capitalize() for m in methods)])
 
 # %% [markdown]
 # Below about 2 µK-arcmin, lensing sets the floor unless it is removed. The ordinary estimator
-# has a floor of its own, far higher, from leaked E.
+# has a floor of its own, far higher, from leaked E. Optimised weights come nearer the bound
+# than they did with an 8′ beam, because the wider one removes the small-scale E that leaks
+# around the holes.
 #
+# Does nside 128 suffice? Pixels half the size lower the errors by a few per cent, which is
+# little beside the gaps between the curves.
+
+
+# %%
+def refined(depth):
+    survey = realistic_survey(nside=256, fwhm=30, depth=depth)
+    fine = analyse(pcl.Estimator(pcl.optimize_weights(survey, planck, four)), planck)[1]
+    change = ratio(fine.sigma_r, fine.sigma_r_error, *curves["lensed", depth][2])
+    return depth, pm(*change)
+
+
+header = ["µK-arcmin", r"Optimised $\sigma(r)$, nside 256 over 128"]
+table(pool.map(refined, [5.75, 0.3]), header)
+
+# %% [markdown]
 # These figures leave out foregrounds, the filtering of the time streams, correlated noise and
 # the non-Gaussianity of lensing. Delensing is only a rescaled spectrum. Each of these would
 # raise the errors of a real survey.
