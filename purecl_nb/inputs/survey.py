@@ -43,10 +43,14 @@ class Survey:
 
     Attributes
     ----------
-    pixels, noise
-        The observed pixels' sorted RING indices, and their noise RMS in uK.
-    beam, transfer
-        b_l, and b_l times the pixel window, for l = 0..lmax.
+    pixels
+        The observed pixels' sorted RING indices.
+    noise
+        Their noise RMS in uK.
+    beam
+        b_l for l = 0..lmax.
+    transfer
+        b_l times the pixel window.
     """
 
     nside: int
@@ -139,6 +143,8 @@ class Survey:
     ) -> "Survey":
         """Build a survey whose noise variance goes as one over the hit count.
 
+        Keywords not listed here are those of `Survey`.
+
         Parameters
         ----------
         hits
@@ -149,8 +155,6 @@ class Survey:
             sum(h^2) / sum(h), taken before the mask is applied.
         mask
             A map at any nside, or its file. Pixels are kept where it is above zero.
-
-        The other keywords are those of `Survey`.
         """
         if not 0 < depth < np.inf:
             raise ValueError(

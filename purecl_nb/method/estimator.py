@@ -28,8 +28,9 @@ class Estimator:
 
     Attributes
     ----------
-    weights, survey, bands
-        What the estimator was built for.
+    weights
+        What the estimator was built from. Their `survey` and `bands` are attributes
+        here too.
     windows
         The bandpower windows, with shape (3, bands, 3, multipoles). The mean of
         bandpower ``[i, b]`` is ``sum(windows[i, b, j, l] * C[j, l])``, where i and j

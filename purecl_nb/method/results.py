@@ -143,11 +143,13 @@ class Bound:
 
     Attributes
     ----------
-    bb, bb_uncertainty
-        The error on each BB bandpower, and its Monte Carlo uncertainty. The other BB
-        bands are free, and so is the lowest EE band, guard or not.
+    bb
+        The error on each BB bandpower. The other BB bands are free, and so is the
+        lowest EE band, guard or not.
+    bb_uncertainty
+        The Monte Carlo uncertainty of those errors.
     ee
-        The same for EE, where it was computed.
+        The error on each EE bandpower, where it was computed.
     forecast
         The errors on the amplitudes, from the multipoles that the bands cover.
     """

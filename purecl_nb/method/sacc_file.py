@@ -25,8 +25,10 @@ class StoredSpectra:
 
     Attributes
     ----------
-    spectra, covariance
-        As they were written, but without the covariance's Monte Carlo replicas.
+    spectra
+        As they were written.
+    covariance
+        As it was written, but without its Monte Carlo replicas.
     windows
         As `Estimator.windows`.
     content

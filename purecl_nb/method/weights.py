@@ -50,8 +50,10 @@ class BandWeights:
     b
         The weights for B modes, as the rows W0, Re W1, Im W1, Re W2, Im W2. Without
         counterterms there is only W0.
-    e_convergence, b_convergence
-        How the optimiser fared, if it made these weights.
+    e_convergence
+        How the optimiser fared with the E weight, if it made it.
+    b_convergence
+        The same for the B weights.
     """
 
     lo: int

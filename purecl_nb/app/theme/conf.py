@@ -16,6 +16,7 @@ mathjax_path = "tex-svg-full.js"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 default_role = "code"
+napoleon_attr_annotations = False
 napoleon_use_ivar = True
 
 html_theme = "furo"
