@@ -59,7 +59,7 @@ def test_report_runs_the_notebooks_and_shows_their_results(project, capfd):
     (claim,) = results["claims"]
     assert (claim["paper"], claim["ours"], claim["verdict"]) == (2, 3, "differs")
     front = (project / "report/index.html").read_text(encoding="utf-8")
-    for text in ("0.00123 ± 4e-05", "3 ± 0.1", "Too high.", "01_tiny.html#cell-2"):
+    for text in ("0.00123 ± 0.00004", "3 ± 0.1", "Too high.", "01_tiny.html#cell-2"):
         assert text in front
     page = (project / "report/notebooks/01_tiny.html").read_text(encoding="utf-8")
     assert 'id="cell-2"' in page and "and no page." in page

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 from IPython.display import display
 
 from purecl_nb.inputs.resources import resource
@@ -96,7 +97,12 @@ def format_number(value: Any, digits: int = 3) -> str:
 
 def format_measurement(value: float, uncertainty: float | None) -> str:
     """Write numbers that are already rounded as ``value ± uncertainty``."""
-    return f"{value:.12g}" + ("" if uncertainty is None else f" ± {uncertainty:.12g}")
+    text = f"{value:.12g}"
+    if uncertainty is None:
+        return text
+    if "e" in text:
+        return f"{text} ± {uncertainty:.12g}"
+    return f"{text} ± {np.format_float_positional(float(uncertainty), trim='-')}"
 
 
 def claim(
