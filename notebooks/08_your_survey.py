@@ -214,8 +214,9 @@ for name in ["ee", "bb", "eb"] if maps else []:
 # Two rivals get the same bands and the same random skies, though fewer of them. The
 # **ordinary** pseudo-$C_\ell$ estimator has no counterterms, but is given its own best
 # window. The usual **pure** estimator takes its counterterms from a window tapered by
-# hand, so we try three lengths of taper, scaled to the footprint. If the noise is uneven,
-# each is also tried with weighting by the hits.
+# hand, so we try three lengths of taper, scaled to the footprint. These leave out any
+# pixel with over five times the survey's depth in noise, as an analyst would. If the noise
+# is uneven, each length is also tried on every pixel, with weighting by the hits.
 
 # %%
 compared = {"optimised, with QML" if job.qml else "optimised": (covariance, forecast)}
@@ -237,11 +238,13 @@ compare("ordinary", pcl.optimize_weights(survey, theory, bands, **options))
 # %%
 radius = min(np.degrees(np.arccos(1 - 2 * survey.fsky)), 40)  # of a cap of equal area
 shortest = 3 * np.degrees(hp.nside2resol(survey.nside))
+deep = survey.restrict(survey.expand(local_depth < 5 * survey.depth, fill=False))
 for edge in np.unique(np.maximum(radius * np.array([0.2, 0.4, 0.8]), shortest)):
     for by_hits in [False, True] if high > 1.2 * low else [False]:
         job.stage = name = f"{edge:.1f}° taper" + ", hit-weighted" * by_hits
         holes = max(edge / 2, shortest)
-        window = pcl.taper(survey, edge=edge, holes=holes, hits=by_hits)
+        region = survey if by_hits else deep
+        window = pcl.taper(region, edge=edge, holes=holes, hits=by_hits)
         compare(name, pcl.pure_weights(survey, window, bands))
 job.stage = ""
 
