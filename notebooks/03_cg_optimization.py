@@ -211,7 +211,7 @@ table(list(rows)[:6], header, digits=2)
 
 note = (
     "The figure depends on where the bands start, which the paper does not say: "
-    "the table that follows moves them by half a band."
+    "notebook 03 also moves them by half a band."
 )
 for band in 1, 2, 3:
     claim(

@@ -144,7 +144,7 @@ table(lines, ["Table I", "T/S", "Paper", lensing, "Paper", r"$\sigma(r)$"])
 # %%
 record("table1", {name: asdict(result) for name, result in rows.items()})
 notes = {
-    "ordinary": "Ours has an optimised window. Simpler ones, tried below, come nearer."
+    "ordinary": "Ours has an optimised window. Notebook 05's simpler ones come nearer."
 }
 for name, result in rows.items():
     for column in columns:
