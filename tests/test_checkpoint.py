@@ -2,7 +2,7 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from small_case import BANDS, THEORY, assert_same_weights, small_survey
+from small_case import BANDS, SOLVER_ROUNDING, THEORY, assert_same_weights, small_survey
 
 import purecl_nb as pcl
 
@@ -37,7 +37,7 @@ def test_an_interrupted_run_resumes_from_its_finished_bands(tmp_path):
         )
     (fresh, total), (resumed, solved) = optimise(None), optimise(tmp_path)
     assert solved == total - 2 > 0
-    assert_same_weights(resumed, fresh)
+    assert_same_weights(resumed, fresh, SOLVER_ROUNDING)
     assert optimise(tmp_path)[1] == 0
 
 
@@ -66,4 +66,4 @@ def test_damaged_and_later_files_are_solved_again(tmp_path):
     np.savez(later, **arrays)
     again, solved = optimise(tmp_path)
     assert solved == 4
-    assert_same_weights(again, fresh)
+    assert_same_weights(again, fresh, SOLVER_ROUNDING)

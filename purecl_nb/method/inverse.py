@@ -28,7 +28,7 @@ class InverseCovariance:
         self.survey, self.patch = survey, Patch(survey.nside, survey.pixels)
         self._matrix = DataCovariance(survey, Aliasing(survey).signal(theory))
 
-    @threadpool_limits.wrap(limits=1, user_api="blas")  # threads then change no digit
+    @threadpool_limits.wrap(limits=1, user_api="blas")  # threads would reorder sums
     def __call__(self, qu: Real) -> Real:
         solution, _, converged = solve(
             self._matrix.apply, qu, self._precondition, TOLERANCE, MAX_STEPS

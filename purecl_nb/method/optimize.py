@@ -106,7 +106,7 @@ def optimize_weights(
     return Weights(survey, bands, tuple(sets))
 
 
-@threadpool_limits.wrap(limits=1, user_api="blas")  # so that threads change no digit
+@threadpool_limits.wrap(limits=1, user_api="blas")  # threads would reorder the sums
 def minimize(
     objective: Objective,
     *,
