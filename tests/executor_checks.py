@@ -56,7 +56,8 @@ def check_the_payload_is_not_resent(executor):
     workers, copies = map(set, zip(*results.values(), strict=True))
     print(f"{len(copies)} transfers to {len(workers)} workers")
     assert "original" not in copies
-    assert len(copies) <= 4 * WORKERS  # a few may reach a worker that has one
+    # Usually 2 or 3, but by chance several may reach a worker that has one already.
+    assert len(copies) < len(naps) / 2
 
 
 def check_a_failure_surfaces(executor):

@@ -11,6 +11,7 @@ import executor_checks
 import pytest
 from executor_checks import CHECKS, WORKERS, Payload, divide, name_the_copy
 
+from purecl_nb.app.survey_workers import local_cluster
 from purecl_nb.maths.parallel import run_tasks, thread_count
 
 SPAWN = multiprocessing.get_context("spawn")  # a forked worker inherits the payload
@@ -23,22 +24,22 @@ def executor(request):
             yield pool
         return
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
-    with (
-        distributed.LocalCluster(
-            n_workers=WORKERS,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with local_cluster(WORKERS) as cluster, distributed.Client(cluster) as client:
         yield client.get_executor()
 
 
 @pytest.mark.parametrize("check", CHECKS)
 def test_executor(executor, check):
     check(executor)
+
+
+def test_a_local_cluster_limits_its_workers_and_not_its_caller():
+    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+    before = dict(os.environ)
+    with local_cluster(1) as cluster, distributed.Client(cluster) as client:
+        assert client.submit(thread_count).result() == 1
+        assert client.submit(os.getenv, "MALLOC_TRIM_THRESHOLD_").result() is None
+        assert dict(os.environ) == before
 
 
 def test_mpi_pool():

@@ -10,6 +10,7 @@ from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 
 def local_count(dask: str | None, mpi: int | None) -> int:
@@ -46,6 +47,34 @@ def interpreter(mpi: int | None) -> list[str]:
     return [mpiexec, "-n", str(mpi + 1), sys.executable, "-m", "mpi4py.futures"]
 
 
+def local_cluster(workers: int) -> Any:
+    """Start a Dask cluster on loopback, with one thread for each worker.
+
+    Dask's eager trimming of the heap would slow the transforms, so it is turned off.
+    Dask also leaves its workers' thread limits in our environment, so that is restored.
+    """
+    import dask
+    from distributed import LocalCluster
+
+    trimming = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
+    before = dict(os.environ)
+    try:
+        with dask.config.set({trimming: None}):
+            return LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=0,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                silence_logs=logging.CRITICAL,
+            )
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
+
+
 @contextmanager
 def started(dask: str | None, mpi: int | None) -> Iterator[Executor | None]:
     """Yield the executor that the flags ask for, inside the notebook's process."""
@@ -55,21 +84,12 @@ def started(dask: str | None, mpi: int | None) -> Iterator[Executor | None]:
 
             yield stack.enter_context(MPIPoolExecutor())
         elif dask is not None:
-            from distributed import Client, LocalCluster
+            from distributed import Client
 
             warnings.filterwarnings("ignore", "Sending large graph")  # the payload
             cluster = dask
             if ":" not in dask:
-                local = LocalCluster(
-                    n_workers=int(dask),
-                    threads_per_worker=1,
-                    memory_limit=0,
-                    host="127.0.0.1",
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                    silence_logs=logging.CRITICAL,
-                )
-                cluster = stack.enter_context(local)
+                cluster = stack.enter_context(local_cluster(int(dask)))
             yield stack.enter_context(Client(cluster)).get_executor(pure=False)
         else:
             yield None
