@@ -6,7 +6,7 @@ import uuid
 
 import numpy as np
 import pytest
-from small_case import BANDS, SOLVER_ROUNDING, THEORY, assert_same_weights, small_survey
+from small_case import BANDS, THEORY, assert_same_weights, small_survey
 
 import purecl_nb as pcl
 from purecl_nb.maths.parallel import run_tasks
@@ -40,12 +40,12 @@ def check_results_equal_the_serial_ones(executor):
         pcl.optimize_weights(small_survey(), THEORY, BANDS, executor=x)
         for x in (None, executor)
     )
-    assert_same_weights(parallel, serial, SOLVER_ROUNDING)
+    assert_same_weights(parallel, serial)
     serial, parallel = (
         pcl.Estimator(serial).covariance(THEORY, accuracy=0.06, executor=x)
         for x in (None, executor)
     )
-    np.testing.assert_allclose(parallel.matrix, serial.matrix, rtol=1e-8)
+    np.testing.assert_array_equal(parallel.matrix, serial.matrix)
 
 
 def check_the_payload_is_not_resent(executor):
@@ -56,8 +56,7 @@ def check_the_payload_is_not_resent(executor):
     workers, copies = map(set, zip(*results.values(), strict=True))
     print(f"{len(copies)} transfers to {len(workers)} workers")
     assert "original" not in copies
-    # Usually 2 or 3, but by chance several may reach a worker that has one already.
-    assert len(copies) < len(naps) / 2
+    assert len(copies) <= 4 * WORKERS  # a few may reach a worker that has one
 
 
 def check_a_failure_surfaces(executor):

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from small_case import SOLVER_ROUNDING
 from small_surveys import THEORY, dense_covariance, uneven_patch
 
 import purecl_nb as pcl
@@ -31,8 +30,7 @@ def test_it_matches_dense_algebra_within_its_own_uncertainty(estimator, cross):
 
 def test_the_seed_fixes_it_and_eb_is_optional(estimator):
     first, other = (estimator.covariance(THEORY, seed=s, accuracy=0.1) for s in (1, 2))
-    again = estimator.covariance(THEORY, seed=1, accuracy=0.1)
-    np.testing.assert_allclose(first, again, rtol=1e-8)
+    assert np.array_equal(first, estimator.covariance(THEORY, seed=1, accuracy=0.1))
     assert not np.allclose(first.bb / other.bb, 1)
     assert np.isnan(estimator.covariance(THEORY, accuracy=0.1, eb=False).eb).all()
 
@@ -52,7 +50,7 @@ def test_the_thread_count_changes_nothing():
         for threads in "12"
     )
     assert np.allclose(
-        np.array(one.split(), float), np.array(two.split(), float), SOLVER_ROUNDING, 0
+        np.array(one.split(), float), np.array(two.split(), float), 1e-9, 0
     )
 
 

@@ -1,7 +1,6 @@
 import healpy as hp
 import numpy as np
 import pytest
-from small_case import assert_same
 from small_surveys import THEORY, uneven_patch
 
 import purecl_nb as pcl
@@ -67,7 +66,9 @@ def test_simulations_have_the_expected_mean_and_scatter(skies, optimised, kind):
 def test_unobserved_pixels_change_nothing(skies, optimised):
     observed = np.isfinite(SURVEY.sigma)
     for junk in np.nan, np.inf, hp.UNSEEN, 1e30:
-        assert_same(optimised(np.where(observed, skies[0], junk)), optimised(skies[0]))
+        assert np.array_equal(
+            optimised(np.where(observed, skies[0], junk)), optimised(skies[0])
+        )
 
 
 def test_a_cross_spectrum_keeps_the_noise_bias(skies, optimised):

@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from small_case import BANDS, THEORY, assert_same, assert_same_weights, small_survey
+from small_case import BANDS, THEORY, assert_same_weights, small_survey
 
 import purecl_nb as pcl
 
@@ -27,8 +27,8 @@ def test_weights_load_back_into_an_identical_estimator(path, weights):
     assert_same_weights(loaded, weights)
     qu = pcl.simulate(weights.survey, THEORY, seed=0)
     ours, theirs = pcl.Estimator(loaded), pcl.Estimator(weights)
-    assert_same(ours.windows, theirs.windows)
-    assert_same(ours(qu), theirs(qu))
+    np.testing.assert_array_equal(ours.windows, theirs.windows)
+    np.testing.assert_array_equal(ours(qu), theirs(qu))
 
 
 @pytest.mark.parametrize("counterterms", [True, False])
