@@ -5,18 +5,6 @@ import pytest
 from small_case import BANDS, THEORY, assert_same_weights, small_survey
 
 import purecl_nb as pcl
-from purecl_nb.method import optimize
-
-
-@pytest.fixture
-def repeatable_solves(monkeypatch):
-    """Repeat each band's first solution, since ducc0 may not repeat its last bit."""
-    solve, first = optimize._solve_band, {}
-    monkeypatch.setattr(
-        optimize,
-        "_solve_band",
-        lambda job, band: first.setdefault(band, solve(job, band)),
-    )
 
 
 def optimise(folder, survey=None, theory=THEORY, **options):
@@ -38,7 +26,6 @@ def optimise(folder, survey=None, theory=THEORY, **options):
     return weights, sum(solved)
 
 
-@pytest.mark.usefixtures("repeatable_solves")
 def test_an_interrupted_run_resumes_from_its_finished_bands(tmp_path):
     def interrupt(results, total, desc):
         yield from islice(results, 2)
@@ -66,7 +53,6 @@ def test_files_from_other_inputs_are_ignored(tmp_path):
         assert optimise(tmp_path, **change)[1] == total
 
 
-@pytest.mark.usefixtures("repeatable_solves")
 def test_damaged_and_later_files_are_solved_again(tmp_path):
     fresh, _ = optimise(tmp_path)
     cut, flipped, empty, later = sorted(tmp_path.iterdir())

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from purecl_nb.maths.arrays import Integer, Real
-from purecl_nb.maths.transforms import field_rows
+from purecl_nb.maths.legendre import field_rows
 from purecl_nb.maths.wigner import wigner_sum
 
 

@@ -7,24 +7,15 @@ and curl coefficients G and C of ``f = -sum (G + iC) sY``, a scalar having G alo
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import ducc0
 import numpy as np
 
 from purecl_nb.maths.arrays import Complex, Integer, Real
+from purecl_nb.maths.legendre import from_harmonics, to_harmonics
 from purecl_nb.maths.parallel import thread_count
 
 _BLOCK = 100_000  # harmonics per row that are held at once, so as to stay in cache
-
-
-def field_rows(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
-    """Yield each field's spin, and the rows that it occupies."""
-    start = 0
-    for spin in spins:
-        stop = start + (2 if spin else 1)
-        yield spin, slice(start, stop)
-        start = stop
 
 
 def highest_order(turning: Real) -> Real:
@@ -175,35 +166,13 @@ class Patch:
         rings = ducc0.sht.leg2map(leg=fourier, nthreads=thread_count(), **self._rings)
         return self.stride * rings.take(self._slot, axis=1)
 
-    def _layout(self, m: Integer, lmax: int) -> dict[str, Any]:
-        return {
-            "lmax": lmax,
-            "theta": self.theta,
-            "mval": m.astype(np.uint64),
-            "mstart": np.arange(m.size, dtype=np.uint64) * (lmax + 1),
-            "nthreads": thread_count(),
-        }
-
     def _to_alm(
         self, fourier: Complex, spins: Sequence[int], m: Integer, lmax: int
     ) -> Complex:
-        alm = np.zeros((len(fourier), m.size * (lmax + 1)), fourier.dtype)
-        for spin, rows in field_rows(spins):
-            leg = fourier[rows] if spin else -fourier[rows]  # ducc0's scalar sign
-            ducc0.sht.leg2alm(
-                leg=leg, alm=alm[rows], spin=spin, **self._layout(m, lmax)
-            )
-        return alm.reshape(len(fourier), m.size, lmax + 1)
+        return to_harmonics(fourier, spins, self.theta, m, lmax, thread_count())
 
     def _from_alm(self, alm: Complex, spins: Sequence[int], m: Integer) -> Complex:
-        layout = self._layout(m, alm.shape[-1] - 1)
-        flat = alm.reshape(len(alm), -1)
-        fourier = np.empty((len(alm), self.theta.size, m.size), alm.dtype)
-        for spin, rows in field_rows(spins):
-            ducc0.sht.alm2leg(alm=flat[rows], leg=fourier[rows], spin=spin, **layout)
-            if not spin:
-                fourier[rows] *= -1
-        return fourier
+        return from_harmonics(alm, spins, self.theta, m, thread_count())
 
 
 def _blocks(m: Integer, lmax: int) -> Iterator[slice]:

@@ -5,12 +5,12 @@ Each routine works on a pair: row 0 goes with ``d[l, a, b]`` and row 1 with
 """
 
 from functools import lru_cache
-from typing import Any
 
 import ducc0
 import numpy as np
 
 from purecl_nb.maths.arrays import Complex, Integer, Real
+from purecl_nb.maths.legendre import from_harmonics, to_harmonics
 
 
 @lru_cache(maxsize=64)
@@ -22,13 +22,9 @@ def gauss_legendre(count: int) -> tuple[Real, Real]:
 def wigner_sum(coefficients: Real | Complex, a: int, b: int, theta: Real) -> Complex:
     """Return ``sum_l coefficients[:, l] d[l, a, +-b](theta)``, shape (2, angles)."""
     lmax = coefficients.shape[-1] - 1
-    layout, mixing, norm = _one_order(a, b, lmax, theta)
+    m, spins, mixing, norm = _one_order(a, b, lmax)
     alm = _UNMIX @ (coefficients * norm)
-    if layout["spin"]:
-        leg = ducc0.sht.alm2leg(alm=alm, **layout)
-    else:
-        leg = np.concatenate([ducc0.sht.alm2leg(alm=x[None], **layout) for x in alm])
-    return mixing @ leg[..., 0]
+    return mixing @ from_harmonics(alm[:, None], spins, theta, m)[..., 0]
 
 
 def wigner_integral(values: Real | Complex, a: int, b: int, lmax: int) -> Complex:
@@ -37,51 +33,32 @@ def wigner_integral(values: Real | Complex, a: int, b: int, lmax: int) -> Comple
     `values` are given at the `gauss_legendre` angles.
     """
     theta, weights = gauss_legendre(values.shape[-1])
-    layout, mixing, norm = _one_order(a, b, lmax, theta)
-    leg = (mixing.conj().T @ (values * weights))[..., None]
-    alm: Complex = np.zeros((2, lmax + 1), complex)
-    for rows in [slice(0, 2)] if layout["spin"] else [slice(0, 1), slice(1, 2)]:
-        ducc0.sht.leg2alm(leg=leg[rows], alm=alm[rows], **layout)
+    m, spins, mixing, norm = _one_order(a, b, lmax)
+    fourier = (mixing.conj().T @ (values * weights))[..., None]
+    alm = to_harmonics(fourier, spins, theta, m, lmax)[:, 0]
     return np.asarray(_UNMIX.conj().T @ alm * norm, complex)
 
 
 def wigner_table(orders: Integer, spin: int, theta: Real, lmax: int) -> Real:
     """Return ``sqrt((2l + 1) / 4 pi) d[l, m, +-spin]``: (orders, 2, angles, l)."""
     rows = 2 if spin else 1
-    alm = np.zeros((theta.size, 2, orders.size * (lmax + 1)), complex)
+    alm = np.zeros((theta.size, 2, orders.size, lmax + 1), complex)
     impulse = np.zeros((rows, 1, orders.size), complex)
     impulse[0] = 1
-    for index in range(theta.size):
-        ducc0.sht.leg2alm(
-            leg=impulse,
-            alm=alm[index, :rows],
-            lmax=lmax,
-            theta=theta[index : index + 1],
-            spin=spin,
-            mval=orders.astype(np.uint64),
-            mstart=np.arange(orders.size, dtype=np.uint64) * (lmax + 1),
-        )
+    for index, angle in enumerate(theta[:, None]):
+        alm[index, :rows] = to_harmonics(impulse, [spin], angle, orders, lmax)
     gradient, curl = alm[:, 0].real, alm[:, 1].imag
-    signs = [-1, -((-1) ** spin)] if spin else [1, 1]
-    table = np.array([signs[0] * (gradient + curl), signs[1] * (gradient - curl)])
-    return table.reshape(2, theta.size, orders.size, -1).transpose(2, 0, 1, 3)
+    table = -np.array([gradient + curl, (-1) ** spin * (gradient - curl)])
+    return table.transpose(2, 0, 1, 3)
 
 
 _UNMIX = np.array([[1, 1], [1j, -1j]]) / 2  # from (G - iC, G + iC) to (G, C)
 
 
-def _one_order(
-    a: int, b: int, lmax: int, theta: Real
-) -> tuple[dict[str, Any], Complex, Real]:
-    """Return ducc0's arguments, the matrix from its (Q, U) to our pair, and a norm."""
+def _one_order(a: int, b: int, lmax: int) -> tuple[Integer, list[int], Complex, Real]:
+    """Return the order, the spins, the matrix from (Q, U) to our pair, and a norm."""
     m, spin = sorted((a, b))
-    layout = {
-        "lmax": lmax,
-        "theta": theta,
-        "spin": spin,
-        "mval": np.array([m], np.uint64),
-        "mstart": np.zeros(1, np.uint64),
-    }
-    signs = [-((-1) ** (a - m)), -((-1) ** spin)] if spin else [1, 1]
-    mixing = np.array(signs)[:, None] * np.array([[1, -1j], [1, 1j]])
-    return layout, mixing, np.sqrt(4 * np.pi / (2 * np.arange(lmax + 1) + 1))
+    signs = -np.array([(-1) ** (a - m), (-1) ** spin])
+    mixing = signs[:, None] * np.array([[1, -1j], [1, 1j]])
+    norm = np.sqrt(4 * np.pi / (2 * np.arange(lmax + 1) + 1))
+    return np.array([m]), [spin] if spin else [0, 0], mixing, norm

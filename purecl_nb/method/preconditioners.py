@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from purecl_nb.maths.arrays import Integer, Real
 from purecl_nb.maths.conjugate import Operator
 from purecl_nb.maths.dense import DenseKernel
-from purecl_nb.maths.transforms import field_rows
+from purecl_nb.maths.legendre import field_rows
 from purecl_nb.method.coupling import mode_density
 from purecl_nb.method.objective import SignalPlusNoise
 
