@@ -4,7 +4,13 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from pathlib import Path
 
 import executor_checks
@@ -12,6 +18,7 @@ import pytest
 from executor_checks import CHECKS, WORKERS, Payload, divide, name_the_copy
 
 from purecl_nb.app.survey_workers import local_cluster
+from purecl_nb.maths import parallel
 from purecl_nb.maths.parallel import run_tasks, thread_count
 
 SPAWN = multiprocessing.get_context("spawn")  # a forked worker inherits the payload
@@ -72,6 +79,40 @@ def test_threads_all_work_at_once_and_share_the_original():
     with ThreadPoolExecutor(4) as pool:
         results = dict(run_tasks(meet, Payload(), [0] * 4, executor=pool))
     assert results == dict.fromkeys(range(4), "original")
+
+
+class SlowPost(Executor):
+    """One worker answers every fifth offer, and another refuses all the others.
+
+    Tasks that carry a payload stay in a queue until they alone are left.
+    """
+
+    def __init__(self, tasks):
+        self.left, self.offers, self.queued = tasks, 0, []
+
+    def submit(self, function, task):
+        future = Future()
+        self.offers += 1
+        if task.payload:
+            self.queued.append((future, function(task)))
+        elif self.offers % 5:
+            future.set_result(parallel._Lacking("idle"))
+        else:
+            future.set_result(function(task))
+            self.left -= 1
+        if len(self.queued) == self.left:
+            for held, result in self.queued:
+                held.set_result(result)
+        return future
+
+
+@pytest.mark.parametrize("patience, resent", [(float("inf"), False), (-1, True)])
+def test_a_queued_payload_is_resent_only_when_overdue(monkeypatch, patience, resent):
+    monkeypatch.setattr(parallel, "_PATIENCE", patience)
+    post = SlowPost(20)
+    results = dict(run_tasks(divide, 6, range(1, 21), executor=post))
+    assert results == {i: 6 / (i + 1) for i in range(20)}
+    assert (len(post.queued) > 1) == resent
 
 
 def test_a_failure_cancels_what_is_pending():

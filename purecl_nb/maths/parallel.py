@@ -3,6 +3,7 @@
 import os
 import socket
 import threading
+import time
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -18,10 +19,9 @@ Progress = Callable[..., Iterable[Any]]
 
 _PAYLOADS_KEPT = 2  # on each worker, so that two runs can share a cluster
 _FIRST_PAUSE = 0.1  # seconds before refused tasks are offered again
+_PATIENCE = 1.0  # seconds before a worker whose payload is still out is sent another
 
-_own: dict[
-    str, Any
-] = {}  # payloads of this process's runs, for workers that are threads
+_own: dict[str, Any] = {}  # this process's payloads, for workers that are threads
 _received: dict[str, Any] = {}
 _receiving = threading.Lock()
 
@@ -104,17 +104,27 @@ def _on_executor(
     again with the payload. The rest wait for the next turn, which comes with the next
     result or after a pause that doubles until a new worker is heard from. A task cannot
     be addressed to a worker, so a payload may reach one that has it already; but it
-    comes with work, so the run always advances.
+    comes with work, so the run always advances. A worker that goes on refusing is
+    answered again once that work is done, or after `_PATIENCE` in case it is long.
     """
     token, turn, pause = uuid.uuid4().hex, 0, _FIRST_PAUSE
     pending: dict[Future[Any], tuple[int, int]] = {}
-    answered: dict[str, set[int]] = {}  # the turns in which each worker asked
+    answers: dict[str, tuple[Future[Any], int, float]] = {}  # task, turn and time
     waiting = list(range(len(items)))
 
-    def submit(index: int, payload: list[Shared]) -> None:
+    def submit(index: int, payload: list[Shared]) -> Future[Any]:
         task = _Task(function, token, items[index], turn)
         task.payload = payload
-        pending[executor.submit(_attempt, task)] = index, turn
+        future = executor.submit(_attempt, task)
+        pending[future] = index, turn
+        return future
+
+    def answered(worker: str, offered: int) -> bool:
+        if worker not in answers:
+            return False
+        carrier, sent_in, sent_at = answers[worker]
+        awaited = carrier in pending and time.monotonic() < sent_at + _PATIENCE
+        return awaited or offered <= sent_in
 
     _own[token] = [shared]
     try:
@@ -133,12 +143,12 @@ def _on_executor(
                     if not isinstance(result, _Lacking):
                         finished = True
                         yield index, result
-                    elif offered in answered.get(result, ()):
+                    elif answered(result, offered):
                         waiting.append(index)
                     else:
-                        pause = pause if result in answered else _FIRST_PAUSE
-                        answered.setdefault(result, set()).add(offered)
-                        submit(index, [shared])
+                        pause = pause if result in answers else _FIRST_PAUSE
+                        carrier = submit(index, [shared])
+                        answers[result] = carrier, turn, time.monotonic()
     finally:
         del _own[token]
         for future in pending:
