@@ -89,7 +89,7 @@ class Estimator:
         Parameters
         ----------
         seed
-            Fixes the random draws. Threads and executors change only the rounding.
+            Fixes the random draws. Threads and executors do not change the result.
         accuracy
             The fractional Monte Carlo uncertainty to aim for on each error bar. The
             result's `uncertainty` is what was reached. Cost goes as its inverse square.
