@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import purecl_nb as pcl
-from purecl_nb.method.aliasing import Aliasing
+from purecl_nb.inputs.aliasing import Aliasing
 from purecl_nb.method.coupling import signal_kernel
 from purecl_nb.method.objective import Objective
 from purecl_nb.method.optimize import minimize

@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import purecl_nb as pcl
-from purecl_nb.method.binning import flat_spectra
+from purecl_nb.inputs.binning import flat_spectra
 from purecl_nb.method.forms import pseudo_forms
 from purecl_nb.paper import shared
 from purecl_nb.paper.bandpowers import show_bandpowers

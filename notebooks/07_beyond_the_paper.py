@@ -19,10 +19,10 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import purecl_nb as pcl
+from purecl_nb.inputs.aliasing import Aliasing
 from purecl_nb.maths.dense import DenseKernel
 from purecl_nb.maths.parallel import thread_count
-from purecl_nb.method.aliasing import Aliasing
-from purecl_nb.method.fisher import bandpower_errors, fisher_templates
+from purecl_nb.optimal.fisher import bandpower_errors, fisher_templates
 from purecl_nb.paper import shared
 from purecl_nb.paper.claims import record, table
 from purecl_nb.paper.plots import use_style

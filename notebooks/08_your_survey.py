@@ -36,7 +36,7 @@ from matplotlib.ticker import LogFormatter
 from scipy.stats import chi2
 
 import purecl_nb as pcl
-from purecl_nb.app.survey_job import Job
+from purecl_nb.app.survey.job import Job
 from purecl_nb.paper.claims import table
 from purecl_nb.paper.plots import show_map, show_spin, use_style
 

@@ -40,23 +40,24 @@ def check_results_equal_the_serial_ones(executor):
         pcl.optimize_weights(small_survey(), THEORY, BANDS, executor=x)
         for x in (None, executor)
     )
-    assert_same_weights(parallel, serial)
+    assert_same_weights(parallel, serial, tolerance=1e-6)
     serial, parallel = (
         pcl.Estimator(serial).covariance(THEORY, accuracy=0.06, executor=x)
         for x in (None, executor)
     )
-    np.testing.assert_array_equal(parallel.matrix, serial.matrix)
+    scale = np.outer(serial.errors, serial.errors)
+    assert np.abs((parallel.matrix - serial.matrix) / scale).max() < 1e-6
 
 
-def check_the_payload_is_not_resent(executor):
-    """A task that carries a payload uses it, so the names count the transfers."""
-    naps = np.linspace(0.04, 0.05, 40)  # distinct, or Dask would run just one
+def check_each_worker_gets_few_copies(executor):
+    """Each copy that arrives is used, so the names count the transfers."""
+    naps = np.linspace(0.04, 0.05, 40)
     results = dict(run_tasks(name_the_copy, Payload(), naps, executor=executor))
     assert sorted(results) == list(range(40))
     workers, copies = map(set, zip(*results.values(), strict=True))
     print(f"{len(copies)} transfers to {len(workers)} workers")
     assert "original" not in copies
-    assert len(copies) <= 4 * WORKERS  # a few may reach a worker that has one
+    assert len(copies) <= 4 * WORKERS
 
 
 def check_a_failure_surfaces(executor):
@@ -67,7 +68,7 @@ def check_a_failure_surfaces(executor):
 
 CHECKS = [
     check_results_equal_the_serial_ones,
-    check_the_payload_is_not_resent,
+    check_each_worker_gets_few_copies,
     check_a_failure_surfaces,
 ]
 

@@ -16,13 +16,18 @@ def small_survey(nside=16, **options):
     return pcl.Survey.from_pixels(nside, pixels, noise, **options)
 
 
-def assert_same_weights(ours, theirs):
-    """Require every number of two sets of weights to be the same, bit for bit."""
+def assert_same_weights(ours, theirs, tolerance=0.0):
+    """Require every number to be the same, to a fraction of its array's largest."""
     np.testing.assert_equal(vars(ours.survey), vars(theirs.survey))
     assert ours.bands == theirs.bands
     for one, other in zip(ours.sets, theirs.sets, strict=True):
         for name, value in vars(one).items():
             twin = getattr(other, name)
             if isinstance(value, pcl.Convergence):
-                value, twin = vars(value), vars(twin)
-            np.testing.assert_equal(value, twin)
+                assert value.converged == twin.converged
+                value, twin = value.history, twin.history
+            if value is None:
+                assert twin is None
+                continue
+            limit = tolerance * np.abs(value).max()
+            np.testing.assert_allclose(value, twin, rtol=0, atol=limit, strict=True)

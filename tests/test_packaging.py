@@ -14,7 +14,7 @@ import purecl_nb
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-LAYERS = ["maths", "inputs", "method", "paper", "app"]
+LAYERS = ["maths", "inputs", "method", "optimal", "storage", "paper", "app"]
 DISPLAY = ("matplotlib", "IPython", "ipykernel", "jupy", "nbformat", "nbclient")
 
 
@@ -34,14 +34,14 @@ def imports(folder):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     allowed = [f"purecl_nb.{name}" for name in LAYERS[: LAYERS.index(layer) + 1]]
-    if layer in LAYERS[3:]:  # the public names come from the first three layers
+    if layer in LAYERS[5:]:  # the public names come from the layers above these
         allowed += ["purecl_nb"]
         allowed += [f"purecl_nb.{name}" for name in purecl_nb.__all__]
     ours = [x for x in imports(f"purecl_nb/{layer}") if x[1].startswith("purecl_nb")]
     assert [x for x in ours if ".".join(x[1].split(".")[:2]) not in allowed] == []
 
 
-@pytest.mark.parametrize("layer", LAYERS[:3])
+@pytest.mark.parametrize("layer", LAYERS[:5])
 def test_the_method_neither_plots_nor_prints(layer):
     folder = f"purecl_nb/{layer}"
     assert [x for x in imports(folder) if x[1].startswith(DISPLAY)] == []

@@ -1,1 +1,1 @@
-"""Layer 5: the command and the report builder."""
+"""The commands, and what they need to run notebooks and build pages."""

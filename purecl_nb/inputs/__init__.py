@@ -1,1 +1,1 @@
-"""Layer 2: what a user describes, and the readers of their files."""
+"""What a user describes, and the readers of their files."""

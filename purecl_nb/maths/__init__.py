@@ -1,1 +1,1 @@
-"""Layer 1: mathematics on plain arrays."""
+"""Mathematics on plain arrays, and independent tasks."""

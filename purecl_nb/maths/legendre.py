@@ -1,4 +1,4 @@
-"""The polar half of a harmonic transform, by ducc0, repeatable to the last bit.
+"""The polar half of a harmonic transform, by ducc0.
 
 Fourier coefficients have shape (rows, rings, orders), and harmonics (rows, orders,
 lmax + 1). A spin-0 field takes one row and any other takes two. Every spin, 0 included,
@@ -12,11 +12,6 @@ import ducc0
 import numpy as np
 
 from purecl_nb.maths.arrays import Complex, Integer, Real
-
-# For an order within 11 of lmax, the AVX-512 build of ducc0 0.42 rounds in one of two
-# ways, depending on which of its work arrays are neighbours on the heap. A solve grows
-# that bit to 1e-7. So every transform runs this many multipoles past its highest order.
-_MARGIN = 16
 
 
 def field_rows(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
@@ -38,11 +33,11 @@ def to_harmonics(
 ) -> Complex:
     """Sum over the rings at `theta`: the adjoint of `from_harmonics`."""
     layout = _layout(theta, m, lmax, threads)
-    alm = np.zeros((len(fourier), m.size * (layout["lmax"] + 1)), fourier.dtype)
+    alm = np.zeros((len(fourier), m.size * (lmax + 1)), fourier.dtype)
     for spin, rows in field_rows(spins):
         leg = fourier[rows] if spin else -fourier[rows]  # ducc0's scalar sign
         ducc0.sht.leg2alm(leg=leg, alm=alm[rows], spin=spin, **layout)
-    return alm.reshape(len(fourier), m.size, -1)[..., : lmax + 1]
+    return alm.reshape(len(fourier), m.size, -1)
 
 
 def from_harmonics(
@@ -51,9 +46,6 @@ def from_harmonics(
     """Sum over multipoles, for each order `m` on the rings at `theta`."""
     lmax = alm.shape[-1] - 1
     layout = _layout(theta, m, lmax, threads)
-    if layout["lmax"] > lmax:
-        zeros = np.zeros((*alm.shape[:2], layout["lmax"] - lmax), alm.dtype)
-        alm = np.concatenate([alm, zeros], axis=-1)
     flat = alm.reshape(len(alm), -1)
     fourier = np.empty((len(alm), theta.size, m.size), alm.dtype)
     for spin, rows in field_rows(spins):
@@ -64,7 +56,6 @@ def from_harmonics(
 
 
 def _layout(theta: Real, m: Integer, lmax: int, threads: int) -> dict[str, Any]:
-    lmax = max(lmax, int(m.max()) + _MARGIN)
     return {
         "lmax": lmax,
         "theta": theta,

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from purecl_nb.inputs.simulate import random_sky
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.maths.arrays import Integer, Real
 from purecl_nb.maths.parallel import Progress, run_tasks
 from purecl_nb.maths.transforms import Patch
 from purecl_nb.method.forms import PseudoForms
 from purecl_nb.method.objective import CORRELATION_LENGTH
-from purecl_nb.method.simulate import random_sky
 
 FEWEST_DRAWS = 4  # enough for a rough uncertainty
 FEWEST_MODES = 12  # a band with fewer gets no more draws for it

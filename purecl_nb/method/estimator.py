@@ -7,12 +7,12 @@ from concurrent.futures import Executor
 import numpy as np
 from numpy.typing import ArrayLike
 
+from purecl_nb.inputs.aliasing import Aliasing
 from purecl_nb.inputs.beam import ARCMIN
+from purecl_nb.inputs.binning import flat_spectra, measured_bands, with_guards
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.parallel import Progress
-from purecl_nb.method.aliasing import Aliasing
-from purecl_nb.method.binning import flat_spectra, measured_bands, with_guards
 from purecl_nb.method.covariance import sample_covariance
 from purecl_nb.method.forms import PseudoForms, pseudo_forms
 from purecl_nb.method.results import SPECTRA, Covariance, Spectra

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from purecl_nb.inputs.binning import measured_bands
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.transforms import Patch
-from purecl_nb.method.binning import measured_bands
 from purecl_nb.method.coupling import band_weighting, noise_factors, pseudo_windows
 from purecl_nb.method.multipoles import adjoint_b, adjoint_e, pseudo_multipoles
 from purecl_nb.method.weights import Weights

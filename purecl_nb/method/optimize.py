@@ -4,19 +4,20 @@ import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from os import PathLike
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from purecl_nb.inputs.aliasing import Aliasing
 from purecl_nb.inputs.bands import Bands
+from purecl_nb.inputs.binning import with_guards
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
+from purecl_nb.maths.checkpoint import Checkpoint
 from purecl_nb.maths.conjugate import solve
 from purecl_nb.maths.parallel import Progress, run_tasks
-from purecl_nb.method.aliasing import Aliasing
-from purecl_nb.method.binning import with_guards
-from purecl_nb.method.checkpoint import Checkpoint
 from purecl_nb.method.objective import Objective
 from purecl_nb.method.preconditioners import PRECONDITIONERS
 from purecl_nb.method.weights import BandWeights, Convergence, Weights
@@ -84,7 +85,7 @@ def optimize_weights(
         tolerance,
         max_steps,
     )
-    store = Checkpoint(checkpoint, job)
+    store = Checkpoint(checkpoint, "weights", job)
     done = {band: found for band in ranges if (found := store.load(band))}
     todo = [band for band in ranges if band not in done]
     for index, solved in run_tasks(
@@ -92,8 +93,9 @@ def optimize_weights(
     ):
         done[todo[index]] = solved
         store.save(todo[index], solved)
-    for (lo, hi), solved in sorted(done.items()):
-        for name, record in ("E", solved.e_convergence), ("B", solved.b_convergence):
+    sets = [_band_weights(band, done[band]) for band in ranges]
+    for (lo, hi), one in zip(ranges, sets, strict=True):
+        for name, record in ("E", one.e_convergence), ("B", one.b_convergence):
             if record and not record.converged:
                 warnings.warn(
                     f"the {name} weights of band {lo}-{hi} did not converge in "
@@ -101,7 +103,6 @@ def optimize_weights(
                     "errors may be larger than they need be",
                     stacklevel=2,
                 )
-    sets = [done[band] for band in ranges]
     sets[-1] = replace(sets[-1], hi=survey.lmax + 1)  # serves the guards above too
     return Weights(survey, bands, tuple(sets))
 
@@ -137,7 +138,9 @@ class _Job:
     max_steps: int
 
 
-def _solve_band(job: _Job, band: tuple[int, int]) -> BandWeights:
+def _solve_band(job: _Job, band: tuple[int, int]) -> dict[str, Any]:
+    """Return one band's weights and records, as a checkpoint stores them."""
+
     def best(signal: Real, counterterms: bool) -> tuple[Real, Convergence]:
         return minimize(
             Objective(
@@ -154,7 +157,18 @@ def _solve_band(job: _Job, band: tuple[int, int]) -> BandWeights:
 
     e, e_record = best(job.signal[::-1], False)
     b, b_record = best(job.signal, job.counterterms)
-    return BandWeights(*band, e[0], b, e_record, b_record)
+    solved: dict[str, Any] = {"e": e[0], "b": b}
+    for x, record in ("e", e_record), ("b", b_record):
+        solved |= {f"{x}_history": record.history, f"{x}_converged": record.converged}
+    return solved
+
+
+def _band_weights(band: tuple[int, int], solved: dict[str, Any]) -> BandWeights:
+    e, b = (
+        Convergence(solved[f"{x}_history"], bool(solved[f"{x}_converged"]))
+        for x in "eb"
+    )
+    return BandWeights(*band, solved["e"], solved["b"], e, b)
 
 
 def _shared_ranges(survey: Survey, bands: Bands, share: float) -> list[tuple[int, int]]:

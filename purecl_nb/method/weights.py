@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from purecl_nb.inputs.bands import Bands
+from purecl_nb.inputs.binning import with_guards
 from purecl_nb.inputs.sky import is_missing
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.maths.arrays import Complex, Real
 from purecl_nb.maths.transforms import Patch
-from purecl_nb.method.binning import with_guards
 
 
 @dataclass(frozen=True, eq=False, repr=False)

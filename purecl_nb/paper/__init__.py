@@ -1,1 +1,1 @@
-"""Layer 4: what the notebooks share. Not part of the stable interface."""
+"""What the notebooks share."""

@@ -76,7 +76,7 @@ def _digest(value: Any) -> str:
 def _code_digest(module: Path) -> str:
     """Digest the code, spectra and libraries that a result can depend on."""
     files = [module]
-    for layer in ("maths", "inputs", "method", "paper"):
+    for layer in ("maths", "inputs", "method", "optimal", "paper"):
         sources = sorted((_PACKAGE / layer).rglob("*.py"))
         files += [path for path in sources if path.name not in _DISPLAY_MODULES]
     files += sorted(path for path in resource("data").iterdir() if path.is_file())

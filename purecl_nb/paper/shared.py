@@ -1,10 +1,11 @@
 """The long steps that several notebooks take, each behind the cache."""
 
 from purecl_nb.inputs.theory import Theory
-from purecl_nb.method import cap, optimize
+from purecl_nb.method import optimize
 from purecl_nb.method.estimator import Estimator
 from purecl_nb.method.results import Covariance
 from purecl_nb.method.weights import Weights
+from purecl_nb.optimal import cap
 from purecl_nb.paper.cache import cached
 
 optimize_weights = cached(optimize.optimize_weights)

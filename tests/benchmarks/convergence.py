@@ -15,8 +15,8 @@ from common import THEORY, sat_survey
 from threadpoolctl import threadpool_limits
 
 import purecl_nb as pcl
+from purecl_nb.inputs.aliasing import Aliasing
 from purecl_nb.maths.conjugate import conjugate_gradient
-from purecl_nb.method.aliasing import Aliasing
 from purecl_nb.method.objective import Objective
 from purecl_nb.method.preconditioners import PRECONDITIONERS
 from purecl_nb.paper.surveys import realistic_survey

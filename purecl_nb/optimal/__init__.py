@@ -1,0 +1,1 @@
+"""What needs an inverse covariance: the optimal bounds, and QML."""

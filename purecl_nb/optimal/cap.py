@@ -1,0 +1,143 @@
+"""Exact errors for a survey that is symmetric about the polar axis.
+
+Such a survey couples no two orders m. At each order the data are two numbers per
+ring, the Fourier coefficients of Q + iU and Q - iU, so dense algebra is cheap. The
+rings are treated as continuous, which leaves out only their aliasing in longitude.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from purecl_nb.inputs.aliasing import Aliasing
+from purecl_nb.inputs.bands import Bands
+from purecl_nb.inputs.binning import measured_bands, with_guards
+from purecl_nb.inputs.survey import Survey
+from purecl_nb.inputs.theory import Theory
+from purecl_nb.maths.arrays import Integer, Real
+from purecl_nb.maths.transforms import Patch, highest_order
+from purecl_nb.maths.wigner import wigner_table
+from purecl_nb.method.coupling import band_weighting, counterterm_factors
+from purecl_nb.method.estimator import Estimator
+from purecl_nb.method.results import Bound, Covariance
+from purecl_nb.optimal.fisher import (
+    bandpower_errors,
+    bound_from_fisher,
+    fisher_templates,
+)
+
+
+@threadpool_limits.wrap(limits=1, user_api="blas")  # the blocks are too small to share
+def cap_bound(survey: Survey, theory: Theory, bands: Bands) -> Bound:
+    """Return the optimal errors, exactly, for a survey made of whole, even rings."""
+    templates = fisher_templates(survey, theory, bands)
+    fisher = np.zeros((2, len(templates), len(templates)))
+    for count, _, ell, root, (table,) in _Rings(survey).blocks(theory, spins=[2]):
+        modes = np.linalg.inv(root) @ np.hstack(_e_and_b(table))
+        for total, spectra in zip(fisher, [templates[:, ::-1], templates], strict=True):
+            total += (
+                count / 2 * _traces([_outer(modes, t[:, ell].ravel()) for t in spectra])
+            )
+    requested = with_guards(survey, bands)[1]
+    ee = bandpower_errors(fisher[0, :-2, :-2])[requested]
+    return replace(bound_from_fisher(survey, theory, bands, fisher[1:]), ee=ee)
+
+
+@threadpool_limits.wrap(limits=1, user_api="blas")
+def cap_covariance(estimator: Estimator, theory: Theory) -> Covariance:
+    """Return the covariance of EE and BB, exactly, for symmetric noise and weights."""
+    survey, sets = estimator.survey, estimator.weights.sets
+    if type(estimator) is not Estimator:
+        raise ValueError("the exact method handles pseudo-Cl estimators only")
+    rings = _Rings(survey)
+    for weights in sets:
+        rings.require_even(np.array([weights.e, weights.w0]), "the weights")
+    # Symmetry leaves W1 and W2 no imaginary parts. The factors c_a go in with them.
+    sums = [rings.sums(np.vstack([s.e, s.w0, s.w1.real, s.w2.real])) for s in sets]
+    by_ell = np.repeat(np.stack(sums, axis=-1), [s.hi - s.lo for s in sets], axis=-1)
+    by_ell = survey.pixel_area * np.pad(by_ell, ((0, 0), (0, 0), (2, 0)))
+    by_ell[1:] *= counterterm_factors(survey.lmax)[:, None]
+    guarded = measured_bands(survey, estimator.bands)
+    weightings = [
+        np.pad(band_weighting(lo, hi), (0, survey.lmax + 1 - hi)) for lo, hi in guarded
+    ]
+    total = np.zeros((2 * len(guarded), 2 * len(guarded)))
+    for count, used, ell, root, (two, one, zero) in rings.blocks(
+        theory, spins=[2, 1, 0]
+    ):
+        e, w0, w1, w2 = by_ell[:, used, ell]
+        one[1] *= -1  # the mirror image of an odd spin changes sign
+        pure = w0 * two + w1 * one + w2 * zero
+        filters = root.T @ _e_and_b(e * two)[0], root.T @ _e_and_b(pure)[1]
+        total += (
+            2
+            * count
+            * _traces([_outer(f, w[ell]) for f in filters for w in weightings])
+        )
+    return estimator.decouple_covariance(total[None])
+
+
+class _Rings:
+    """The rings of a symmetric survey."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey, self.patch = survey, Patch(survey.nside, survey.pixels)
+        self.counts = np.bincount(self.patch.ring)
+        if not self.patch.whole_rings:
+            raise ValueError("the exact method needs whole rings: a cap on the pole")
+        self.require_even(survey.noise[None], "the noise")
+
+    def sums(self, fields: Real) -> Real:
+        return np.array([np.bincount(self.patch.ring, field) for field in fields])
+
+    def require_even(self, fields: Real, name: str) -> None:
+        means = (self.sums(fields) / self.counts)[:, self.patch.ring]
+        if np.any(np.std(fields - means, axis=1) > 0.01 * np.abs(fields).max(axis=1)):
+            raise ValueError(
+                f"the exact method needs {name} to be even along each ring"
+            )
+
+    def blocks(
+        self, theory: Theory, spins: Sequence[int]
+    ) -> Iterator[tuple[float, Integer, slice, Real, list[Real]]]:
+        """Yield the pieces of each order m.
+
+        They are its multiplicity, the rings and multipoles at which its harmonics are
+        not negligible, the Cholesky factor of C on those rings, and the harmonics.
+        """
+        signal, lmax = Aliasing(self.survey).signal(theory), self.survey.lmax
+        noise = self.sums(self.survey.noise[None] ** 2)[0] / self.counts**2
+        orders, theta = self.patch.orders(lmax), self.patch.theta
+        reached = highest_order(np.arange(lmax + 1) * np.sin(theta).max())
+        for chunk in np.array_split(orders, orders.size // 8 + 1):
+            used = np.flatnonzero(highest_order(lmax * np.sin(theta)) >= chunk[0])
+            ell = slice(np.searchsorted(reached, chunk[0]), None)
+            tables = [
+                wigner_table(chunk, s, theta[used], lmax)[..., ell] for s in spins
+            ]
+            for count, *table in zip(
+                self.patch.multiplicity(chunk), *tables, strict=True
+            ):
+                e, b = map(_outer, _e_and_b(table[0]), signal[:, ell])
+                root = np.linalg.cholesky(e + b + np.diag(np.tile(noise[used], 2)))
+                yield count, used, ell, root, table
+
+
+def _e_and_b(table: Real) -> tuple[Real, Real]:
+    """Return the E and B modes as columns, given the harmonics of both helicities."""
+    plus, minus = table / np.sqrt(2)
+    return np.vstack([plus, minus]), np.vstack([plus, -minus])
+
+
+def _outer(modes: Real, spectrum: Real) -> Real:
+    used = np.flatnonzero(spectrum)
+    scaled = modes[:, used] * np.sqrt(spectrum[used])
+    return scaled @ scaled.T
+
+
+def _traces(matrices: list[Real]) -> Real:
+    """Return tr(A B) for every pair of symmetric matrices."""
+    flat = np.reshape(matrices, (len(matrices), -1))
+    return flat @ flat.T

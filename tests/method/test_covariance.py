@@ -1,0 +1,63 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from small_surveys import THEORY, dense_covariance, uneven_patch
+
+import purecl_nb as pcl
+from purecl_nb.method.covariance import _combine
+
+
+@pytest.fixture(scope="module")
+def estimator():
+    survey = uneven_patch(16, 20, 0.01, lat=-10)
+    return pcl.Estimator(pcl.optimize_weights(survey, THEORY, pcl.Bands([10, 22, 36])))
+
+
+@pytest.mark.parametrize("cross", [False, True])
+def test_it_matches_dense_algebra_within_its_own_uncertainty(estimator, cross):
+    ours = estimator.covariance(THEORY, cross=cross, accuracy=0.015)
+    dense = dense_covariance(estimator, THEORY, cross)
+    pulls = (np.array(ours.errors) - dense.errors) / np.array(ours.uncertainty)
+    assert np.abs(pulls).max() < 4
+    assert np.max(np.array(ours.uncertainty) / ours.errors) < 0.04
+    scale = np.outer(*[np.ravel(dense.errors)] * 2)
+    assert np.abs((ours.matrix - dense.matrix) / scale).max() < 0.15
+
+
+def test_the_seed_fixes_it_and_eb_is_optional(estimator):
+    first, other = (estimator.covariance(THEORY, seed=s, accuracy=0.1) for s in (1, 2))
+    assert np.array_equal(first, estimator.covariance(THEORY, seed=1, accuracy=0.1))
+    assert not np.allclose(first.bb / other.bb, 1)
+    assert np.isnan(estimator.covariance(THEORY, accuracy=0.1, eb=False).eb).all()
+
+
+def test_the_thread_count_changes_nothing():
+    script = (
+        "import purecl_nb as p; from small_surveys import *;"
+        "w = p.optimize_weights(uneven_patch(32, 20, 0.02), THEORY, p.Bands([20, 50]));"
+        "print(*p.Estimator(w).covariance(THEORY, accuracy=0.1).matrix.ravel())"
+    )
+    one, two = (
+        subprocess.check_output(
+            [sys.executable, "-c", script],
+            cwd=Path(__file__).parents[1],
+            env=os.environ | {"OMP_NUM_THREADS": threads},
+        )
+        for threads in "12"
+    )
+    assert np.allclose(
+        np.array(one.split(), float), np.array(two.split(), float), 1e-9, 0
+    )
+
+
+def test_unequal_numbers_of_draws_still_give_a_positive_matrix():
+    rng = np.random.default_rng(0)
+    common = rng.normal(size=(1, 9)) + 0.01 * rng.normal(size=(3, 9))
+    grams = [common @ common.T, np.full((1, 1), 1e-3)]
+    combined = _combine(grams)
+    assert combined[0, 0] == pytest.approx((grams[0][0, 0] + 1e-3) / 2)
+    assert np.linalg.eigvalsh(combined).min() > 0
