@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from purecl_nb.inputs import pixel_window as windows
 from purecl_nb.inputs.beam import ARCMIN, limited_beam, read_beam
 from purecl_nb.inputs.files import is_file
+from purecl_nb.inputs.filters import Filter
 from purecl_nb.inputs.map_header import common_frame
+from purecl_nb.inputs.noise import checked_covariance, relative_spectrum
 from purecl_nb.inputs.read_maps import read_hits, read_mask, read_sigma
 from purecl_nb.inputs.sky import as_sky, footprint, is_missing, nside_of
 from purecl_nb.inputs.theory import Theory
+from purecl_nb.maths.arrays import Real
 
 HITS_FLOOR = 1e-6
 """Pixels with less than this fraction of the hit-weighted mean count are unobserved."""
@@ -22,17 +25,21 @@ HITS_FLOOR = 1e-6
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Survey:
-    """The observed pixels of a HEALPix map, their white noise, and the beam.
+    """The observed pixels of a HEALPix map, their noise, the beam and any filter.
 
     Parameters
     ----------
     sigma
-        A full-sky RING map, or its file: the noise RMS per pixel in uK on each of
-        Q and U. Inf, NaN, UNSEEN or 0 means unobserved.
+        A full-sky RING map, or its file: the white noise's RMS per pixel in uK on each
+        of Q and U. Inf, NaN, UNSEEN or 0 means unobserved. Three maps are each pixel's
+        covariance (QQ, QU, UU), in uK^2.
     fwhm
         The Gaussian beam's full width at half maximum, in arcmin.
     pixel_window
-        True for maps that are averages over pixels, False for point samples.
+        Whether the sky is smoothed by the pixel window, on top of the beam.
+    aliasing
+        Whether the maps are averages over pixels, which alias E into B. By default it
+        is the same as `pixel_window`.
     beam
         A measured b_l from l = 0, or its file. It replaces the Gaussian.
     lmax
@@ -40,13 +47,27 @@ class Survey:
         the squared beam falls below 1e-4 if that comes first.
     frame
         The coordinates, "C", "G" or "E", if known. A file's header supplies it.
+    knee, slope
+        Red noise, whose spectrum is ``1 + (l / knee)**slope`` times the white level.
+    noise_spectrum
+        Instead, a measured N_l over the white level, from l = 0.
+    filter
+        The filter that the maps went through: a SciPy sparse matrix or
+        `LinearOperator` on the full-sky RING Q and U laid end to end, or the path of
+        such a matrix or of TOAST's observation matrix. The noise is that before it.
+    filter_noise
+        "binned" for a filter-and-bin map, whose noise has the covariance F N, or
+        "applied" for a filter applied to a finished map, which gives F N F^T. The
+        default is the first for TOAST's matrix, and otherwise the second.
 
     Attributes
     ----------
     pixels
         The observed pixels' sorted RING indices.
     noise
-        Their noise RMS in uK.
+        Their white noise's RMS in uK, averaged in variance over Q and U.
+    noise_covariance
+        Their (QQ, QU, UU) in uK^2, if it was given.
     beam
         b_l for l = 0..lmax.
     transfer
@@ -62,6 +83,10 @@ class Survey:
     transfer: NDArray[np.float64]
     lmax: int
     frame: str | None
+    aliasing: bool
+    noise_covariance: Real | None = None
+    noise_spectrum: Real | None = None
+    filter: Filter | None = None
 
     def __init__(
         self,
@@ -72,21 +97,28 @@ class Survey:
         beam: Any = None,
         lmax: int | None = None,
         frame: str | None = None,
+        **options: Any,
     ) -> None:
         if is_file(sigma):
             frame = common_frame(sigma, frame=frame)
             sigma = read_sigma(sigma)
-        sigma = as_sky(sigma, "sigma")
-        pixels = np.flatnonzero(~is_missing(sigma) & (sigma != 0))
+        if np.ndim(sigma) == 2 and len(sigma) == 3:
+            sigma = np.array([as_sky(row, "sigma") for row in sigma])
+        else:
+            sigma = as_sky(sigma, "sigma")
+        first = np.atleast_2d(sigma)[0]
+        pixels = np.flatnonzero(~is_missing(first) & (first != 0))
+        nside = nside_of(sigma, "sigma")
         self._store(
-            nside_of(sigma, "sigma"),
+            nside,
             pixels,
-            sigma[pixels],
+            sigma[..., pixels],
             fwhm,
             pixel_window,
             beam,
             lmax,
             frame,
+            **options,
         )
 
     @classmethod
@@ -101,23 +133,25 @@ class Survey:
         beam: Any = None,
         lmax: int | None = None,
         frame: str | None = None,
+        **options: Any,
     ) -> "Survey":
         """Build a survey from RING indices, in any order, and their noise RMS in uK.
 
-        `noise` has one value per pixel, or one for all. The keywords are those of
-        `Survey`.
+        `noise` has one value per pixel, or one for all, or the three rows QQ, QU and
+        UU in uK^2. The keywords are those of `Survey`.
         """
         if not hp.isnsideok(nside):
             raise ValueError(f"{nside} is not a HEALPix nside")
         pixels, noise = np.asarray(pixels), np.asarray(noise)
         if pixels.ndim != 1 or (pixels.size and pixels.dtype.kind not in "iu"):
             raise ValueError("pixels must be a flat list of integer RING indices")
-        if noise.shape not in ((), pixels.shape):
+        if noise.shape not in ((), pixels.shape, (3, pixels.size)):
             raise ValueError(
                 f"there are {pixels.size} pixels but noise has shape {noise.shape}"
             )
         order = np.argsort(pixels)
-        pixels, noise = pixels[order], np.broadcast_to(noise, pixels.shape)[order]
+        pixels = pixels[order]
+        noise = np.broadcast_to(noise, noise.shape or pixels.shape)[..., order]
         if np.any((pixels < 0) | (pixels >= hp.nside2npix(nside))):
             raise ValueError(
                 f"pixels must lie in 0..{hp.nside2npix(nside) - 1} at nside {nside}"
@@ -125,7 +159,9 @@ class Survey:
         if np.any(np.diff(pixels) == 0):
             raise ValueError("a pixel is listed more than once")
         survey = cls.__new__(cls)
-        survey._store(int(nside), pixels, noise, fwhm, pixel_window, beam, lmax, frame)
+        survey._store(
+            int(nside), pixels, noise, fwhm, pixel_window, beam, lmax, frame, **options
+        )
         return survey
 
     @classmethod
@@ -134,12 +170,13 @@ class Survey:
         hits: Any,
         *,
         depth: float,
-        fwhm: float = 0.0,
         mask: Any = None,
+        fwhm: float = 0.0,
         pixel_window: bool = True,
         beam: Any = None,
         lmax: int | None = None,
         frame: str | None = None,
+        **options: Any,
     ) -> "Survey":
         """Build a survey whose noise variance goes as one over the hit count.
 
@@ -174,12 +211,15 @@ class Survey:
         counts /= counts.max()
         counts /= np.average(counts, weights=counts)
         keep = counts >= HITS_FLOOR
-        if mask is not None:
-            keep &= footprint(read_mask(mask) if is_file(mask) else mask, nside)[pixels]
         noise = depth * ARCMIN / hp.nside2resol(nside) / np.sqrt(counts[keep])
         survey = cls.__new__(cls)
-        survey._store(nside, pixels[keep], noise, fwhm, pixel_window, beam, lmax, frame)
-        return survey
+        survey._store(
+            nside, pixels[keep], noise, fwhm, pixel_window, beam, lmax, frame, **options
+        )
+        if mask is None:
+            return survey
+        mask = read_mask(mask) if is_file(mask) else mask
+        return survey.restrict(footprint(mask, nside))
 
     def _store(
         self,
@@ -191,22 +231,33 @@ class Survey:
         beam: Any,
         lmax: int | None,
         frame: str | None,
+        *,
+        aliasing: bool | None = None,
+        knee: float | None = None,
+        slope: float | None = None,
+        noise_spectrum: Any = None,
+        filter: Any = None,
+        filter_noise: str | None = None,
     ) -> None:
         """Check and set the fields, given sorted pixels."""
-        if not pixels.size:
-            raise ValueError(
-                "the footprint is empty: no pixel is both observed and unmasked"
-            )
+        _require_pixels(pixels)
+        covariance = None
+        if noise.ndim == 2:
+            covariance = checked_covariance(noise)
+            noise = np.sqrt(covariance[::2].mean(axis=0))
         if bad := np.count_nonzero(~(np.isfinite(noise) & (noise > 0))):
             raise ValueError(
                 f"the noise RMS must be positive and finite, but is not in {bad} pixels"
             )
         if frame not in ("C", "G", "E", None):
             raise ValueError(f"frame must be 'C', 'G', 'E' or None, not {frame!r}")
+        if filter is None and filter_noise is not None:
+            raise ValueError("filter_noise is given, but there is no filter")
         beam = limited_beam(
             nside, fwhm, read_beam(beam) if is_file(beam) else beam, lmax
         )
         lmax = beam.size - 1
+        window = windows.pixel_window(nside, lmax) if pixel_window else 1
         self.__setstate__(
             {
                 "nside": nside,
@@ -214,20 +265,46 @@ class Survey:
                 "noise": noise.astype(float),
                 "fwhm": float(fwhm),
                 "pixel_window": bool(pixel_window),
+                "aliasing": bool(pixel_window if aliasing is None else aliasing),
                 "beam": beam,
-                "transfer": beam * windows.pixel_window(nside, lmax)
-                if pixel_window
-                else beam,
+                "transfer": beam * window,
                 "lmax": lmax,
                 "frame": frame,
+                "noise_covariance": covariance,
+                "noise_spectrum": relative_spectrum(
+                    max(lmax, 3 * nside - 1), knee, slope, noise_spectrum
+                ),
+                "filter": None,
             }
+        )
+        if filter is not None:
+            found = Filter(
+                filter, nside, self.pixels, self.pixel_covariance, filter_noise
+            )
+            part = self._part(np.isin(self.pixels, found.pixels))
+            self.__setstate__(vars(part) | {"filter": found})
+
+    def _with(self, **fields: Any) -> "Survey":
+        """Return a copy with some fields replaced, unchecked."""
+        survey = type(self).__new__(type(self))
+        survey.__setstate__(vars(self) | fields)
+        return survey
+
+    def _part(self, kept: NDArray[np.bool_]) -> "Survey":
+        pixels, covariance = self.pixels[kept], self.noise_covariance
+        _require_pixels(pixels)
+        return self._with(
+            pixels=pixels,
+            noise=self.noise[kept],
+            noise_covariance=None if covariance is None else covariance[:, kept],
+            filter=self.filter and self.filter.restrict(pixels),
         )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         for value in fields.values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
-        self.__dict__.update(fields)
+        self.__dict__.update({"aliasing": fields["pixel_window"]} | fields)
 
     @property
     def pixel_area(self) -> float:
@@ -243,6 +320,13 @@ class Survey:
     def sigma(self) -> NDArray[np.float64]:
         """The full-sky map of the noise RMS in uK, infinite where unobserved."""
         return self.expand(self.noise, fill=np.inf)
+
+    @property
+    def pixel_covariance(self) -> Real:
+        """The white noise's (QQ, QU, UU) in each observed pixel, before any filter."""
+        if self.noise_covariance is None:
+            return np.outer([1, 0, 1], self.noise**2)
+        return self.noise_covariance
 
     @property
     def depth(self) -> float:
@@ -302,17 +386,7 @@ class Survey:
         if keep.dtype != bool or keep.ndim != 1:
             raise ValueError("keep must be one full-sky boolean map, such as mask > 0")
         self._check_nside(keep, "keep")
-        kept = keep[self.pixels]
-        return self.from_pixels(
-            self.nside,
-            self.pixels[kept],
-            self.noise[kept],
-            fwhm=self.fwhm,
-            pixel_window=self.pixel_window,
-            beam=self.beam,
-            lmax=self.lmax,
-            frame=self.frame,
-        )
+        return self._part(keep[self.pixels])
 
     def check_variance(self, values: NDArray[Any], theory: Theory) -> None:
         """Warn if Q and U from `cut` are implausibly large or small.
@@ -354,5 +428,14 @@ class Survey:
     def __repr__(self) -> str:
         return (
             f"Survey(nside={self.nside}, fsky={self.fsky:.3g}, depth={self.depth:.3g} "
-            f"uK-arcmin, fwhm={self.fwhm:g} arcmin, lmax={self.lmax})"
+            f"uK-arcmin, fwhm={self.fwhm:g} arcmin, lmax={self.lmax}"
+            f"{', red noise' * (self.noise_spectrum is not None)}"
+            f"{', filtered' * bool(self.filter)})"
+        )
+
+
+def _require_pixels(pixels: NDArray[Any]) -> None:
+    if not pixels.size:
+        raise ValueError(
+            "the footprint is empty: no pixel is both observed and unmasked"
         )

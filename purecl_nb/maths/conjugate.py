@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients."""
+"""Preconditioned conjugate gradients, and a kindred iteration for square roots."""
 
 from collections.abc import Callable, Iterator
 
@@ -77,3 +77,23 @@ def solve(
         if len(gains) >= max_steps:
             return solution, np.array(gains), False
     return solution, np.array(gains), True
+
+
+def root_times(operator: Operator, vector: Real, steps: int = 24) -> Real:
+    """Multiply by the square root of a symmetric operator, by Lanczos iteration.
+
+    Negative eigenvalues count as zero. The error is about 1 / `steps` of the largest
+    root where the eigenvalues crowd down to zero, and otherwise far less.
+    """
+    basis = [vector.ravel() / np.linalg.norm(vector)]
+    images: list[Real] = []
+    while len(images) < len(basis):
+        images.append(image := operator(basis[-1].reshape(vector.shape)).ravel())
+        known, rest = np.array(basis), image
+        for _ in range(2):  # once leaves rounding errors that grow
+            rest = rest - (known @ rest) @ known
+        if len(basis) < steps and np.linalg.norm(rest) > 1e-8 * np.linalg.norm(image):
+            basis.append(rest / np.linalg.norm(rest))
+    values, axes = np.linalg.eigh(known @ np.transpose(images))
+    amplitudes = axes @ (np.sqrt(values.clip(min=0)) * axes[0])
+    return np.linalg.norm(vector) * (amplitudes @ known).reshape(vector.shape)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 from purecl_nb.inputs.aliasing import Aliasing
 from purecl_nb.inputs.beam import ARCMIN
 from purecl_nb.inputs.binning import flat_spectra, measured_bands, with_guards
+from purecl_nb.inputs.files import is_file
+from purecl_nb.inputs.read_maps import read_qu
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.parallel import Progress
@@ -173,8 +176,12 @@ class Estimator:
     def _decouple(self, pseudo: Sequence[Real]) -> Spectra:
         return Spectra(self.bands, *np.tensordot(self._decoupling, np.hstack(pseudo)))
 
-    def _observed(self, *maps: ArrayLike | None) -> list[Real]:
-        observed: list[Real] = [self.survey.cut(qu) for qu in maps if qu is not None]
+    def _observed(self, *maps: Any) -> list[Real]:
+        observed: list[Real] = [
+            self.survey.cut(read_qu(qu) if is_file(qu) else qu)
+            for qu in maps
+            if qu is not None
+        ]
         for qu in observed:
             if qu.shape[:-1] != (2,):
                 shape = (*qu.shape[:-1], 12 * self.survey.nside**2)
