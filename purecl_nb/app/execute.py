@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -20,6 +21,8 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, DeadKernelError
 from nbformat import NotebookNode
 from tqdm import tqdm
+
+from purecl_nb.paper.progress import STATUS_MIME
 
 _METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
@@ -64,6 +67,20 @@ def read_stored(source: Path) -> NotebookNode:
     return stored
 
 
+class _Telling(NotebookClient):
+    """A client that prints the lines which a notebook passes to `progress.tell`."""
+
+    def process_message(self, msg: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
+        is_update = msg["msg_type"] == "update_display_data"
+        if is_update and (status := msg["content"]["data"].get(STATUS_MIME)):
+            stream = sys.stderr if status["warning"] else sys.stdout
+            tqdm.write(
+                "purecl-nb: warning: " * status["warning"] + status["line"], stream
+            )
+            stream.flush()
+        return super().process_message(msg, *args, **kwargs)
+
+
 def _run(client: NotebookClient, **launch: Any) -> None:
     """Run a client, stopping its kernel if we are interrupted.
 
@@ -87,12 +104,23 @@ def execute(
     *,
     environment: Mapping[str, str] | None = None,
     python: Sequence[str] = (),
+    folder: Path | None = None,
+    verbose: bool = False,
 ) -> None:
-    """Run a notebook in a scratch folder, filling in its outputs and showing progress.
+    """Run a notebook, filling in its outputs and showing progress.
 
-    `environment` adds variables to the kernel's, which is how a notebook is given
-    parameters as data. `python` is another command to start the interpreter with, as
-    under ``mpiexec``. A failure raises `NotebookError` with `name` and the cell.
+    A failure raises `NotebookError` with `name` and the cell.
+
+    Parameters
+    ----------
+    environment
+        Variables to add to the kernel's.
+    python
+        Another command to start the interpreter with, as under ``mpiexec``.
+    folder
+        The working folder. By default it is a scratch one.
+    verbose
+        Print the progress of long calls, and the warnings that the notebook keeps.
     """
     variables = {**os.environ, **(environment or {})}
     variables.pop("MPLBACKEND", None)  # any other than the kernel's loses the figures
@@ -109,7 +137,7 @@ def execute(
         reached = cell_index + 1
         bar.update()
 
-    client = NotebookClient(
+    client = (_Telling if verbose else NotebookClient)(
         notebook,
         km=manager,
         timeout=None,
@@ -122,7 +150,7 @@ def execute(
     with bar, tempfile.TemporaryDirectory() as scratch:
         try:
             quiet = dict.fromkeys(["stdout", "stderr"], subprocess.DEVNULL)
-            _run(client, cwd=scratch, env=variables, **quiet)
+            _run(client, cwd=str(folder or scratch), env=variables, **quiet)
         except CellExecutionError as error:
             cause = re.sub(r"\s+", " ", f"{error.ename}: {error.evalue}").strip()
             start = notebook.cells[reached - 1].source.splitlines()[0]
