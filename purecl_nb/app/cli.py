@@ -6,10 +6,11 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from purecl_nb.app import report, results, survey
+from purecl_nb.app import notebooks, report, survey
+from purecl_nb.paper.provenance import versions
 
 # Each command is a module with SUMMARY, add_arguments(parser) and run(arguments).
-_COMMANDS = {"report": report, "survey": survey}
+_COMMANDS = {"report": report, "survey": survey, "notebooks": notebooks}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,7 +23,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="purecl-nb",
         description="Optimised pure pseudo-Cl estimators, after Smith & Zaldarriaga.",
     )
-    version = f"purecl-nb {results.versions()['purecl-nb']}"
+    version = f"purecl-nb {versions()['purecl-nb']}"
     parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in _COMMANDS.items():
@@ -33,6 +34,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _complain(message: str, error: BaseException) -> None:
+    text = ". ".join([message, *getattr(error, "__notes__", [])])
+    print("purecl-nb:", *text.split(), file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. An error is one line on stderr."""
     arguments = _parser().parse_args(argv)
@@ -40,11 +46,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         _COMMANDS[arguments.command].run(arguments)
     except (ValueError, OSError, MemoryError) as error:
-        message = " ".join(str(error).split()) or type(error).__name__
-        print(f"purecl-nb: error: {message}", file=sys.stderr)
+        _complain(f"error: {str(error) or type(error).__name__}", error)
         return 1
-    except KeyboardInterrupt:
-        print("purecl-nb: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as error:
+        _complain("interrupted", error)
         return 130
     finally:
         signal.signal(signal.SIGTERM, previous)

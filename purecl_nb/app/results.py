@@ -1,17 +1,13 @@
 """Gather what executed notebooks claim and record, for ``results.json``."""
 
 import json
-import platform
 from collections.abc import Iterator, Mapping
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
 from nbformat import NotebookNode
 
 from purecl_nb.paper.claims import CLAIM_MIME, RECORD_MIME
-
-_PACKAGES = ("purecl-nb", "numpy", "scipy", "healpy", "ducc0", "matplotlib", "myst-nb")
 
 
 def _displayed(notebook: NotebookNode, mime: str) -> Iterator[tuple[int, Any]]:
@@ -51,17 +47,6 @@ def collect_records(notebooks: Mapping[str, NotebookNode]) -> dict[str, Any]:
         for _, entry in _displayed(notebook, RECORD_MIME):
             _merge(records, entry, "")
     return records
-
-
-def versions() -> dict[str, str]:
-    """Return the versions of Python and of the packages that shape the results."""
-    found = {"python": platform.python_version()}
-    for name in _PACKAGES:
-        try:
-            found[name] = version(name)
-        except PackageNotFoundError:  # a checkout can run without being installed
-            found[name] = "not installed"
-    return found
 
 
 def write_results(folder: Path, results: Mapping[str, Any]) -> None:

@@ -11,11 +11,11 @@ from purecl_nb.app.report.pages import API_PAGE, front_page
 from purecl_nb.app.results import (
     collect_claims,
     collect_records,
-    versions,
     write_results,
 )
 from purecl_nb.app.site import Page, build_site
 from purecl_nb.inputs.resources import resource
+from purecl_nb.paper.provenance import commit, versions
 
 SUMMARY = "run the notebooks and write the HTML report"
 FORMAT_VERSION = 1
@@ -50,6 +50,7 @@ def write_report(folder: Path, *, rerun: bool) -> list[str]:
     results |= {
         "claims": collect_claims(notebooks),
         "executed": rerun,
+        "commit": commit(),
         "versions": versions(),
         "run_time": {
             "seconds": round(time.monotonic() - start, 1),
@@ -85,7 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Carry the command out."""
-    with publishing(arguments.output) as draft:
+    with publishing(arguments.output, "report") as draft:
         problems = write_report(draft, rerun=not arguments.no_execute)
     for problem in problems:
         print(f"purecl-nb: warning: {problem}", file=sys.stderr)

@@ -60,6 +60,8 @@ def _toctree(caption: str, pages: Iterable[str], *, hidden: bool) -> str:
 
 def _provenance(results: Mapping[str, Any]) -> list[str]:
     software = ", ".join(" ".join(item) for item in results["versions"].items())
+    if results.get("commit"):
+        software += f", at commit `{results['commit']}`"
     times = results["run_time"]
     if not results["executed"]:
         return [f"From the notebooks' stored outputs, not rerun, with {software}."]

@@ -14,7 +14,7 @@ from nbformat.v4 import new_markdown_cell
 
 from purecl_nb.app.execute import execute, read_source
 from purecl_nb.app.publish import publishing
-from purecl_nb.app.results import versions, write_results
+from purecl_nb.app.results import write_results
 from purecl_nb.app.site import build_site
 from purecl_nb.app.survey import workers as survey_workers
 from purecl_nb.app.survey.inputs import described, read_job
@@ -22,6 +22,7 @@ from purecl_nb.app.survey.job import Job, relaying
 from purecl_nb.app.survey.limits import MAX_NSIDE
 from purecl_nb.inputs.files import label
 from purecl_nb.inputs.resources import resource
+from purecl_nb.paper.provenance import versions
 
 SUMMARY = "optimise weights, forecast errors and measure spectra for your own survey"
 FORMAT_VERSION = 1
@@ -87,7 +88,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Carry the command out."""
     start, output = time.monotonic(), arguments.output.resolve()
-    with publishing(output) as draft, tempfile.TemporaryDirectory() as scratch:
+    with (
+        publishing(output, "survey") as draft,
+        tempfile.TemporaryDirectory() as scratch,
+    ):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             job = read_job(arguments)
