@@ -144,7 +144,7 @@ def test_unequal_noise_in_q_and_u(tmp_path):
         (read_qu, {"Q": ONES, "U": ONES}, {"BUNIT": "mK_RJ"}, "Rayleigh-Jeans"),
         (read_qu, {"Q": ONES, "U": ONES}, {"BUNIT": "MJy/sr"}, "not K, mK or uK"),
         (read_qu, {"Q": ONES, "U": ONES}, {"POLCCONV": "left"}, "POLCCONV"),
-        (read_sigma, {"T": ONES}, {"BUNIT": "K^2"}, "not K, mK or uK"),
+        (read_sigma, {"T": ONES}, {"BUNIT": "K^3"}, "not K, mK or uK"),
         (read_sigma, {"Q": ONES, "U": -ONES}, {}, "12 pixels are negative"),
         (read_hits, {"T": -ONES}, {}, "12 pixels are negative"),
         (read_hits, {"T": np.ones(108)}, {"ORDERING": "NESTED"}, "power of 2"),
