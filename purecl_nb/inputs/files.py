@@ -114,6 +114,12 @@ def column_names(keywords: dict[str, Any]) -> list[str]:
     ]
 
 
+def numeric_columns(keywords: dict[str, Any]) -> list[int]:
+    """Return the columns of a FITS table that do not hold text."""
+    forms = (keywords.get(f"TFORM{i + 1}") for i in range(keywords["TFIELDS"]))
+    return [i for i, form in enumerate(forms) if "A" not in str(form)]
+
+
 def table_columns(
     path: File, indices: list[int], table: int = 0
 ) -> list[NDArray[np.float64]]:

@@ -112,7 +112,7 @@ def doubt_about_variance(
     """
     noise, signal = sky.thinned(survey.noise, _SAMPLE) ** 2, _signal(survey, theory)
     squares = sky.thinned(values, _SAMPLE) ** 2 / 0.455  # a unit Gaussian's median
-    of_total = np.median(squares / (splits * noise + signal))
+    of_total = np.median(squares / (splits * _redness(survey) * noise + signal))
     if strict:
         doubtful = of_total > 10 or np.median(squares / noise) < 0.1 * splits
     else:
@@ -165,6 +165,13 @@ def _signal(survey: "Survey", theory: Theory) -> float:
     ell = np.arange(2, min(survey.lmax, theory.lmax) + 1)
     power = (theory.ee[ell] + theory.bb[ell]) * survey.transfer[ell] ** 2
     return float((2 * ell + 1) @ power / (8 * np.pi))
+
+
+def _redness(survey: "Survey") -> float:
+    """Return a pixel's noise variance over that of the white noise."""
+    if (spectrum := survey.noise_spectrum) is None:
+        return 1.0
+    return float(np.average(spectrum, weights=2 * np.arange(spectrum.size) + 1))
 
 
 def _read(survey: "Survey", qu: Any, unit: str | None) -> tuple[str, Array]:

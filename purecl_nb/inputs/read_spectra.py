@@ -1,4 +1,4 @@
-"""The reader of theory spectra, which tells their conventions from their physics."""
+"""Readers of spectra. That of theories tells their conventions from their physics."""
 
 import warnings
 from itertools import product
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from purecl_nb.inputs.ell_table import EllTable, read_table
-from purecl_nb.inputs.files import File, label
+from purecl_nb.inputs.files import File, label, named_in_errors
 
 T_CMB = 2.7255e6  # uK
 UNITS = {"uK^2": 1.0, "mK^2": 1e6, "K^2": 1e12, "dimensionless": T_CMB**2}
@@ -38,7 +38,7 @@ def read_spectra(
         raise ValueError(f"kind must be one of {list(KINDS)}, not {kind!r}")
     if unit not in (None, *UNITS):
         raise ValueError(f"unit must be one of {list(UNITS)}, not {unit!r}")
-    try:
+    with named_in_errors(path):
         table = read_table(path)
         values = _from_ell_zero(table)
         ee, bb = _named_columns(table, columns)
@@ -49,15 +49,31 @@ def read_spectra(
         if bb is None:
             bb = _recognise_bb(values, table.value_columns, ee, reference[1])
         spectra = _checked(values[[ee, bb]], trusted=columns is not None)
-    except ValueError as error:
-        raise ValueError(f"{label(path)}: {error}") from None
     if doubt := _doubt_about_lensing(spectra[1], reference[1]):
         warnings.warn(f"{label(path)}: {doubt}", stacklevel=3)
     return spectra
 
 
+def read_noise_spectrum(path: File) -> Array:
+    """Read N_l over the white level from text or FITS, and return it from l = 0.
+
+    A table with no column of multipoles starts at l = 0. Of several columns, the one
+    named BB is taken.
+    """
+    with named_in_errors(path):
+        table = read_table(path)
+        columns = table.value_columns
+        if (index := columns[0] if len(columns) == 1 else table.find("BB")) is None:
+            raise ValueError("cannot tell which column is N_l; keep only l and N_l")
+        spectrum = np.pad(table.values[index], (table.first_ell or 0, 0))
+        spectrum[:2] = spectrum[2]
+        if (bad := np.flatnonzero(~(np.isfinite(spectrum) & (spectrum > 0)))).size:
+            raise ValueError(f"N_l is not a positive number at l = {max(bad[0], 2)}")
+    return spectrum
+
+
 def _from_ell_zero(table: EllTable) -> Array:
-    if table.first_ell is None and table.values[:, :2].any():
+    if table.first_ell is None and table.values[table.value_columns, :2].any():
         raise ValueError(
             "there is no column of multipoles, and the first two rows are not the "
             "zeros of l = 0 and 1; add a column of l"

@@ -4,23 +4,22 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import healpy as hp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from purecl_nb.inputs import coverage, observed, sky
 from purecl_nb.inputs import pixel_window as windows
 from purecl_nb.inputs.beam import ARCMIN, limited_beam, read_beam
 from purecl_nb.inputs.files import is_file
 from purecl_nb.inputs.filters import Filter
+from purecl_nb.inputs.map_columns import Column
 from purecl_nb.inputs.map_header import common_frame
 from purecl_nb.inputs.noise import checked_covariance, relative_spectrum
-from purecl_nb.inputs.read_maps import read_hits, read_mask, read_sigma
-from purecl_nb.inputs.sky import as_sky, footprint, is_missing, nside_of
+from purecl_nb.inputs.read_maps import read_mask
+from purecl_nb.inputs.read_spectra import read_noise_spectrum
 from purecl_nb.inputs.theory import Theory
+from purecl_nb.inputs.units import in_microkelvin
 from purecl_nb.maths.arrays import Real
-
-HITS_FLOOR = 1e-6
-"""Pixels with less than this fraction of the hit-weighted mean count are unobserved."""
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -30,9 +29,17 @@ class Survey:
     Parameters
     ----------
     sigma
-        A full-sky RING map, or its file: the white noise's RMS per pixel in uK on each
-        of Q and U. Inf, NaN, UNSEEN or 0 means unobserved. Three maps are each pixel's
-        covariance (QQ, QU, UU), in uK^2.
+        A full-sky RING map of the white noise's RMS per pixel, in uK on each of Q and
+        U. Inf, NaN, UNSEEN or 0 means unobserved. Three maps are each pixel's
+        covariance (QQ, QU, UU), in uK^2. A file may hold an RMS, a variance, a
+        covariance matrix, or the inverse of either.
+    unit
+        The unit of `sigma`, such as "K", "mK^2" or "K^-2". It overrides a file's.
+    column
+        The column of that file, by name or by index from 0, if it is not evident.
+    mask, mask_column
+        A map at any nside, or its file and column. Pixels are kept where it is above
+        zero.
     fwhm
         The Gaussian beam's full width at half maximum, in arcmin.
     pixel_window
@@ -50,7 +57,7 @@ class Survey:
     knee, slope
         Red noise, whose spectrum is ``1 + (l / knee)**slope`` times the white level.
     noise_spectrum
-        Instead, a measured N_l over the white level, from l = 0.
+        Instead, a measured N_l over the white level, from l = 0, or its file.
     filter
         The filter that the maps went through: a SciPy sparse matrix or
         `LinearOperator` on the full-sky RING Q and U laid end to end, or the path of
@@ -92,6 +99,10 @@ class Survey:
         self,
         sigma: Any,
         *,
+        unit: str | None = None,
+        column: Column = None,
+        mask: Any = None,
+        mask_column: Column = None,
         fwhm: float = 0.0,
         pixel_window: bool = True,
         beam: Any = None,
@@ -99,27 +110,10 @@ class Survey:
         frame: str | None = None,
         **options: Any,
     ) -> None:
-        if is_file(sigma):
-            frame = common_frame(sigma, frame=frame)
-            sigma = read_sigma(sigma)
-        if np.ndim(sigma) == 2 and len(sigma) == 3:
-            sigma = np.array([as_sky(row, "sigma") for row in sigma])
-        else:
-            sigma = as_sky(sigma, "sigma")
-        first = np.atleast_2d(sigma)[0]
-        pixels = np.flatnonzero(~is_missing(first) & (first != 0))
-        nside = nside_of(sigma, "sigma")
-        self._store(
-            nside,
-            pixels,
-            sigma[..., pixels],
-            fwhm,
-            pixel_window,
-            beam,
-            lmax,
-            frame,
-            **options,
-        )
+        frame = common_frame(*filter(is_file, (sigma, mask)), frame=frame)
+        found = coverage.from_noise(sigma, unit, column)
+        self._store(*found, fwhm, pixel_window, beam, lmax, frame, **options)
+        self._apply_mask(mask, mask_column)
 
     @classmethod
     def from_pixels(
@@ -138,30 +132,11 @@ class Survey:
         """Build a survey from RING indices, in any order, and their noise RMS in uK.
 
         `noise` has one value per pixel, or one for all, or the three rows QQ, QU and
-        UU in uK^2. The keywords are those of `Survey`.
+        UU in uK^2. The other keywords are those of `Survey`, from `fwhm` on.
         """
-        if not hp.isnsideok(nside):
-            raise ValueError(f"{nside} is not a HEALPix nside")
-        pixels, noise = np.asarray(pixels), np.asarray(noise)
-        if pixels.ndim != 1 or (pixels.size and pixels.dtype.kind not in "iu"):
-            raise ValueError("pixels must be a flat list of integer RING indices")
-        if noise.shape not in ((), pixels.shape, (3, pixels.size)):
-            raise ValueError(
-                f"there are {pixels.size} pixels but noise has shape {noise.shape}"
-            )
-        order = np.argsort(pixels)
-        pixels = pixels[order]
-        noise = np.broadcast_to(noise, noise.shape or pixels.shape)[..., order]
-        if np.any((pixels < 0) | (pixels >= hp.nside2npix(nside))):
-            raise ValueError(
-                f"pixels must lie in 0..{hp.nside2npix(nside) - 1} at nside {nside}"
-            )
-        if np.any(np.diff(pixels) == 0):
-            raise ValueError("a pixel is listed more than once")
+        found = coverage.from_pixels(nside, pixels, noise)
         survey = cls.__new__(cls)
-        survey._store(
-            int(nside), pixels, noise, fwhm, pixel_window, beam, lmax, frame, **options
-        )
+        survey._store(*found, fwhm, pixel_window, beam, lmax, frame, **options)
         return survey
 
     @classmethod
@@ -170,7 +145,9 @@ class Survey:
         hits: Any,
         *,
         depth: float,
+        column: Column = None,
         mask: Any = None,
+        mask_column: Column = None,
         fwhm: float = 0.0,
         pixel_window: bool = True,
         beam: Any = None,
@@ -180,7 +157,7 @@ class Survey:
     ) -> "Survey":
         """Build a survey whose noise variance goes as one over the hit count.
 
-        Keywords not listed here are those of `Survey`.
+        Keywords not listed here are those of `Survey`, without `unit`.
 
         Parameters
         ----------
@@ -190,36 +167,13 @@ class Survey:
         depth
             The noise in uK-arcmin on each of Q and U at the hit-weighted mean count,
             sum(h^2) / sum(h), taken before the mask is applied.
-        mask
-            A map at any nside, or its file. Pixels are kept where it is above zero.
         """
-        if not 0 < depth < np.inf:
-            raise ValueError(
-                f"depth must be a positive number of uK-arcmin, not {depth}"
-            )
         frame = common_frame(*filter(is_file, (hits, mask)), frame=frame)
-        hits = as_sky(read_hits(hits) if is_file(hits) else hits, "hits")
-        nside = nside_of(hits, "hits")
-        pixels = np.flatnonzero(~is_missing(hits) & (hits != 0))
-        counts = hits[pixels].astype(float)
-        if np.any(counts < 0):
-            raise ValueError(
-                f"hits are negative in {np.sum(counts < 0)} pixels: is it a hit map?"
-            )
-        if not pixels.size:
-            raise ValueError("the footprint is empty: no pixel has any hits")
-        counts /= counts.max()
-        counts /= np.average(counts, weights=counts)
-        keep = counts >= HITS_FLOOR
-        noise = depth * ARCMIN / hp.nside2resol(nside) / np.sqrt(counts[keep])
+        found = coverage.from_hits(hits, depth, column)
         survey = cls.__new__(cls)
-        survey._store(
-            nside, pixels[keep], noise, fwhm, pixel_window, beam, lmax, frame, **options
-        )
-        if mask is None:
-            return survey
-        mask = read_mask(mask) if is_file(mask) else mask
-        return survey.restrict(footprint(mask, nside))
+        survey._store(*found, fwhm, pixel_window, beam, lmax, frame, **options)
+        survey._apply_mask(mask, mask_column)
+        return survey
 
     def _store(
         self,
@@ -253,6 +207,9 @@ class Survey:
             raise ValueError(f"frame must be 'C', 'G', 'E' or None, not {frame!r}")
         if filter is None and filter_noise is not None:
             raise ValueError("filter_noise is given, but there is no filter")
+        if is_file(noise_spectrum):
+            noise_spectrum = read_noise_spectrum(noise_spectrum)
+        fwhm = in_microkelvin(fwhm, "fwhm", power=0, arcmin=1)
         beam = limited_beam(
             nside, fwhm, read_beam(beam) if is_file(beam) else beam, lmax
         )
@@ -283,6 +240,14 @@ class Survey:
             )
             part = self._part(np.isin(self.pixels, found.pixels))
             self.__setstate__(vars(part) | {"filter": found})
+
+    def _apply_mask(self, mask: Any, column: Column) -> None:
+        if is_file(mask):
+            mask = read_mask(mask, column=column)
+        elif column is not None:
+            raise ValueError("mask_column is given, but the mask is not a file")
+        if mask is not None:
+            self.__setstate__(vars(self.restrict(sky.footprint(mask, self.nside))))
 
     def _with(self, **fields: Any) -> "Survey":
         """Return a copy with some fields replaced, unchecked."""
@@ -355,15 +320,8 @@ class Survey:
 
         Missing data inside the footprint is an error. Whatever lies outside is ignored.
         """
-        values = self._take(maps)
-        missing = is_missing(values)
-        if missing.any():
-            count = missing.reshape(-1, self.pixels.size).any(axis=0).sum()
-            raise ValueError(
-                f"{count} of the footprint's {self.pixels.size} pixels have no data "
-                "(NaN, inf, UNSEEN or masked): leave them out with a mask, or with "
-                "Survey.restrict"
-            )
+        values = sky.on_pixels(maps, self.nside, self.pixels)
+        sky.check_present(values)
         return values
 
     def expand(self, values: ArrayLike, fill: float = 0.0) -> NDArray[Any]:
@@ -385,8 +343,17 @@ class Survey:
         keep = np.ma.filled(np.asanyarray(keep), False)
         if keep.dtype != bool or keep.ndim != 1:
             raise ValueError("keep must be one full-sky boolean map, such as mask > 0")
-        self._check_nside(keep, "keep")
+        sky.check_nside(sky.nside_of(keep, "keep"), self.nside, "keep")
         return self._part(keep[self.pixels])
+
+    def covering(self, *maps: Any, unit: str | None = None) -> "Survey":
+        """Return the part of this survey where every map has data.
+
+        Maps are paths or (Q, U) arrays. Pixels that are missing or have Q = U = 0 are
+        cut, with a warning. Two maps that are the same are refused.
+        """
+        keep = observed.covered(self, maps, unit)
+        return self if keep.all() else self._part(keep)
 
     def check_variance(self, values: NDArray[Any], theory: Theory) -> None:
         """Warn if Q and U from `cut` are implausibly large or small.
@@ -394,36 +361,8 @@ class Survey:
         That is a variance over ten times noise plus signal, or under a tenth of the
         noise. Medians keep bright sources and a few noisy pixels from deciding.
         """
-        signal = np.sum((2 * np.arange(self.lmax + 1) + 1) * self.signal(theory)) / (
-            8 * np.pi
-        )
-        squares = values**2 / 0.455  # the median square of a unit Gaussian
-        of_total = np.median(squares / (self.noise**2 + signal))
-        if of_total > 10 or np.median(squares / self.noise**2) < 0.1:
-            warnings.warn(
-                f"the map's RMS is {np.sqrt(of_total):.2g} times what the noise model "
-                "and theory predict: check the map's unit and the survey's depth",
-                stacklevel=2,
-            )
-
-    def _take(self, maps: ArrayLike) -> NDArray[np.float64]:
-        """Return the observed pixels, with NaN where masked, copying no full map."""
-        if isinstance(maps, list | tuple) and maps and np.ndim(maps[0]):
-            return np.array([self._take(one) for one in maps])
-        maps = np.asanyarray(maps)
-        self._check_nside(maps, "the map")
-        if maps.dtype.kind not in "biuf":
-            raise ValueError(f"maps must hold real numbers, not {maps.dtype}")
-        return np.ma.filled(
-            maps.take(self.pixels, axis=-1).astype(float, copy=False), np.nan
-        )
-
-    def _check_nside(self, maps: NDArray[Any], name: str) -> None:
-        nside = nside_of(maps, name)
-        if nside != self.nside:
-            raise ValueError(
-                f"{name} has nside {nside} but the survey has nside {self.nside}"
-            )
+        if doubt := observed.doubt_about_variance(self, values, theory, strict=True):
+            warnings.warn(doubt, stacklevel=2)
 
     def __repr__(self) -> str:
         return (

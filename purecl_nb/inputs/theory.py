@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from purecl_nb.inputs.files import File
 from purecl_nb.inputs.read_spectra import Columns, read_spectra
 from purecl_nb.inputs.resources import resource
+from purecl_nb.inputs.units import in_microkelvin
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +104,7 @@ class Theory:
 
 def _checked(name: str, values: ArrayLike) -> NDArray[np.float64]:
     """Return a read-only copy of a valid power spectrum."""
-    spectrum = np.array(values, dtype=float)
+    spectrum = np.array(in_microkelvin(values, name, power=2), dtype=float)
     if spectrum.ndim != 1 or spectrum.size < 3:
         raise ValueError(
             f"{name} must list C_l from l = 0 to 2 or more, not shape {spectrum.shape}"

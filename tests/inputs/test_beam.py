@@ -29,7 +29,7 @@ def test_a_measured_beam_is_cut_to_length():
         (0, None, 1, "lmax"),
         (0, None, 7.5, "lmax"),
         (0, BEAM[:20], None, "ends at l = 19 .* needs l = 47"),
-        (0, 100 * BEAM, None, "normalise"),
+        (0, 100 / (1 + ELL) ** 2, None, "normalise"),
         (0, np.nan * BEAM, None, "finite"),
     ],
 )
