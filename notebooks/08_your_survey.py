@@ -1,17 +1,43 @@
 # %% [markdown]
-# # Your own survey
+# # 08. Your own survey
 #
 # How well can a given survey measure B modes, and what spectra do its maps hold? This
 # notebook goes from a noise map to optimised weights, bandpowers, errors and a forecast,
 # and then asks what the optimisation gained over the usual tapers.
 #
-# The command [`purecl-nb survey`](../docs/survey.md) runs it on your files. On its own,
-# it makes up a small survey.
+# The command [`purecl-nb survey`](../docs/survey.md) runs it on your files, which it
+# names in `settings.toml`. With no such file in the working folder, the notebook makes
+# up a small survey.
+
+# %% tags=["hide-input"]
+import warnings
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import healpy as hp
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogFormatter
+from scipy.stats import chi2
+
+import purecl_nb as pcl
+from purecl_nb.paper.claims import table
+from purecl_nb.paper.plots import show_map, show_spin, use_style
+from purecl_nb.paper.progress import progress
+from purecl_nb.paper.record import Record, described
+from purecl_nb.paper.workers import checkpoint_folder, workers
+
+use_style()
+record, in_use = Record(), ExitStack()
+executor, checkpoint = in_use.enter_context(workers()), checkpoint_folder()
 
 # %% [markdown]
 # ## The inputs
 #
-# An analysis needs a **survey** (footprint, white noise and beam), a **theory** for the
+# An analysis needs a **survey** (footprint, noise, beam and any filter), a **theory** for the
 # sky's spectra, and **bands** of multipoles. Maps are optional. From
 # [files](../docs/inputs.md), they would be:
 #
@@ -22,30 +48,14 @@
 # maps = [pcl.read_qu("map.fits")]
 # ```
 #
-# The depth is in µK-arcmin and the beam's width in arcmin. Below, `job` holds whatever
-# the command has read and checked. Your own script has no need of it.
+# The depth is in µK-arcmin and the beam's width in arcmin. A file of settings holds the
+# same things, under the names of the command's flags.
 
 # %%
-import warnings
-
-import healpy as hp
-import matplotlib.pyplot as plt
-import numpy as np
-from matplotlib.colors import LogNorm
-from matplotlib.ticker import LogFormatter
-from scipy.stats import chi2
-
-import purecl_nb as pcl
-from purecl_nb.app.survey.job import Job
-from purecl_nb.paper.claims import table
-from purecl_nb.paper.plots import show_map, show_spin, use_style
-
-use_style()
-job = Job.current()
-
-# %%
-if job.survey:
-    survey, theory, bands, maps = job.survey, job.theory, job.bands, job.maps
+if Path("settings.toml").exists():
+    settings, folder = pcl.Settings.read("settings.toml"), Path()
+    surveys, theory, bands, all_maps = settings.load()
+    survey, maps = surveys["survey"], all_maps["survey"]
 else:  # an oval patch, deepest in the middle, with three holes and one simulated map
     lon, lat = hp.pix2ang(64, np.arange(12 * 64**2), lonlat=True)
     hits = np.clip(1.15 - ((lon - 60) / 27) ** 2 - (lat / 19) ** 2, 0, None)
@@ -56,7 +66,8 @@ else:  # an oval patch, deepest in the middle, with three holes and one simulate
     theory = pcl.Theory.planck2018()
     bands = pcl.Bands([15, 35, 55, 80, 110])
     maps = [pcl.simulate(survey, theory, seed=1)]
-    job.accuracy = 0.03
+    settings = pcl.Settings(accuracy=0.03)
+    folder = Path(in_use.enter_context(TemporaryDirectory()))
 print(survey, bands, f"Maps: {len(maps)}", sep="\n")
 
 # %% tags=["hide-input"]
@@ -82,8 +93,8 @@ print(f"Noise from {local_depth.min():.3g} to {local_depth.max():.3g} uK-arcmin"
 # `progress` wrapper such as `tqdm`. A `checkpoint` folder lets an interrupted run resume.
 
 # %%
-work = {"executor": job.executor, "progress": job.progress}
-weights = pcl.optimize_weights(survey, theory, bands, checkpoint=job.checkpoint, **work)
+work = {"executor": executor, "progress": progress}
+weights = pcl.optimize_weights(survey, theory, bands, checkpoint=checkpoint, **work)
 print("Converged:", weights.converged)
 
 # %% tags=["hide-input"]
@@ -127,8 +138,8 @@ plt.show()
 # `QMLEstimator` is the same, with quadratic maximum likelihood for the lowest BB bands.
 
 # %%
-if job.qml:
-    estimator = pcl.QMLEstimator(weights, theory, below=job.qml, **work)
+if settings.qml:
+    estimator = pcl.QMLEstimator(weights, theory, below=settings.qml, **work)
 else:
     estimator = pcl.Estimator(weights)
 expected = estimator.expected(theory)
@@ -155,8 +166,8 @@ plt.show()
 # survey's noise, independently of the other.
 
 # %%
-draws = {"seed": job.seed, "cross": len(maps) == 2, **work}
-covariance = estimator.covariance(theory, accuracy=job.accuracy, **draws)
+draws = {"seed": settings.seed, "cross": len(maps) == 2, **work}
+covariance = estimator.covariance(theory, accuracy=settings.accuracy, **draws)
 errors = covariance.errors
 forecast = pcl.forecast(estimator, theory, covariance=covariance)
 forecast
@@ -219,20 +230,21 @@ for name in ["ee", "bb", "eb"] if maps else []:
 # is uneven, each length is also tried on every pixel, with weighting by the hits.
 
 # %%
-compared = {"optimised, with QML" if job.qml else "optimised": (covariance, forecast)}
+compared = {
+    "optimised, with QML" if settings.qml else "optimised": (covariance, forecast)
+}
 
 
 def compare(name, weights):
-    rival = pcl.Estimator(weights)
+    with warnings.catch_warnings(action="ignore"):  # the survey's were given above
+        rival = pcl.Estimator(weights)
     rough = rival.covariance(
-        theory, accuracy=2.5 * min(job.accuracy, 0.4), eb=False, **draws
+        theory, accuracy=2.5 * min(settings.accuracy, 0.4), eb=False, **draws
     )
     compared[name] = rough, pcl.forecast(rival, theory, covariance=rough)
 
 
-warnings.filterwarnings("ignore", "pixels of")  # said once already, if it applies
-job.stage = "ordinary"
-options = {"counterterms": False, "checkpoint": job.checkpoint, **work}
+options = {"counterterms": False, "checkpoint": checkpoint, **work}
 compare("ordinary", pcl.optimize_weights(survey, theory, bands, **options))
 
 # %%
@@ -241,12 +253,11 @@ shortest = 3 * np.degrees(hp.nside2resol(survey.nside))
 deep = survey.restrict(survey.expand(local_depth < 5 * survey.depth, fill=False))
 for edge in np.unique(np.maximum(radius * np.array([0.2, 0.4, 0.8]), shortest)):
     for by_hits in [False, True] if high > 1.2 * low else [False]:
-        job.stage = name = f"{edge:.1f}° taper" + ", hit-weighted" * by_hits
+        name = f"{edge:.1f}° taper" + ", hit-weighted" * by_hits
         holes = max(edge / 2, shortest)
         region = survey if by_hits else deep
         window = pcl.taper(region, edge=edge, holes=holes, hits=by_hits)
         compare(name, pcl.pure_weights(survey, window, bands))
-job.stage = ""
 
 # %% tags=["hide-input"]
 ratios = {name: rough.errors.bb / errors.bb for name, (rough, _) in compared.items()}
@@ -289,16 +300,30 @@ print(f"The best taper for r is the {best}.")
 # file, for a likelihood code. Both [formats](../docs/files.md) carry a version.
 
 # %%
-pcl.write_weights(job.folder / "weights.fits", weights)
-reloaded = pcl.read_weights(job.folder / "weights.fits")
+pcl.write_weights(folder / "weights.fits", weights)
+reloaded = pcl.read_weights(folder / "weights.fits")
 assert np.array_equal(reloaded.sets[-1].b, weights.sets[-1].b)
 
 content = ["expected", "auto", "cross"][len(maps)]
-pcl.write_sacc(
-    job.folder / "spectra.fits", estimator, spectra, covariance, content=content
-)
-stored = pcl.read_sacc(job.folder / "spectra.fits")
+pcl.write_sacc(folder / "spectra.fits", estimator, spectra, covariance, content=content)
+stored = pcl.read_sacc(folder / "spectra.fits")
 assert np.array_equal(stored.windows, estimator.windows)
+print(f"Stored the {content} spectra.")
 
-job.finish(estimator, expected, measured, compared)
-print(f"Stored the {content} spectra. Warnings: {len(job.notes)}", *job.notes, sep="\n")
+# %% tags=["hide-input"]
+results = {"survey": described(survey), "forecast": asdict(forecast)}
+results |= {"edges": bands.edges, "ell": bands.ell}
+for name in ["ee", "bb", "eb"]:
+    if maps:
+        results[name] = getattr(measured, name)
+    results[f"{name}_error"] = getattr(errors, name)
+    results[f"{name}_error_uncertainty"] = getattr(covariance.uncertainty, name)
+    results[f"{name}_expected"] = getattr(expected, name)
+results["converged"] = weights.converged
+results["comparison"] = [
+    {"estimator": name, "bb_error": rough.errors.bb, **asdict(amplitudes)}
+    for name, (rough, amplitudes) in compared.items()
+]
+record.write(folder / "results.json", settings, results)
+in_use.close()
+print(f"Warnings: {len(record.warnings)}", *record.warnings, sep="\n")

@@ -3,6 +3,7 @@
 from purecl_nb import released  # noqa: F401
 from purecl_nb.inputs.bands import Bands
 from purecl_nb.inputs.read_maps import read_qu
+from purecl_nb.inputs.settings import Settings
 from purecl_nb.inputs.simulate import simulate
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.tapers import taper
@@ -27,6 +28,7 @@ __all__ = [
     "Estimator",
     "Forecast",
     "QMLEstimator",
+    "Settings",
     "Spectra",
     "StoredSpectra",
     "Survey",

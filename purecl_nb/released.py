@@ -1,14 +1,17 @@
 """Names from earlier releases, which programs and downloaded notebooks still import."""
 
 import sys
+import tempfile
+import warnings
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from types import ModuleType
 
 MOVED = {
     "app.report_pages": "app.report.pages",
-    "app.survey_job": "app.survey.job",
+    "app.survey_job": "released",
     "method.aliasing": "inputs.aliasing",
     "method.binning": "inputs.binning",
     "method.bound": "optimal.bound",
@@ -22,6 +25,29 @@ MOVED = {
     "method.tapers": "inputs.tapers",
     "method.weights_file": "storage.weights_file",
 }
+
+
+class Job:
+    """What the first release's notebook 08 needs to analyse its made-up survey."""
+
+    survey = theory = bands = qml = executor = progress = checkpoint = None
+    seed, accuracy, stage = 0, 0.02, ""
+
+    def __init__(self) -> None:
+        self._scratch = tempfile.TemporaryDirectory()
+        self.folder = Path(self._scratch.name)
+        self.notes: list[str] = []
+
+    @staticmethod
+    def current() -> "Job":
+        """Return a job with no inputs, which keeps no files and notes the warnings."""
+        job = Job()
+        warnings.showwarning = lambda text, *_, **__: job.notes.append(str(text))
+        return job
+
+    def finish(self, *_: object) -> None:
+        """Remove the notebook's files."""
+        self._scratch.cleanup()
 
 
 class _Forwarder(MetaPathFinder, Loader):

@@ -1,39 +1,35 @@
-"""The survey command: its checks, and one run from end to end."""
+"""The survey command: its checks, and runs from end to end."""
 
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
-import healpy as hp
 import numpy as np
 import pytest
-from small_case import THEORY, small_survey
+from survey_files import ODD_NAME, write_files
 
 import purecl_nb as pcl
 from purecl_nb.app.cli import main
 from purecl_nb.app.survey import command
-from purecl_nb.app.survey import limits as survey_limits
-from purecl_nb.inputs.binning import with_guards
+from purecl_nb.inputs import limits, loading
 
-ODD_NAME = "<b>x `{y}` $z$ \"q'.fits"
 BASE = "--hits hits.fits --depth 20 --fwhm 200"
+QUICK = [*BASE.split(), "--accuracy", "0.2", "--bands", "10,20,32"]
 
 
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    survey = small_survey()
-    hits = survey.expand(np.ones(survey.pixels.size))
-    hp.write_map("hits.fits", hits, coord="G", dtype=float)
-    survey = pcl.Survey.from_hits(hits, depth=20, fwhm=200)
-    qu = pcl.simulate(survey, THEORY, seed=0)
-    qu[0, survey.pixels[:3]] = np.nan
-    options = {"column_names": ["Q", "U"], "column_units": "mK", "dtype": float}
-    hp.write_map(ODD_NAME, qu / 1e3, **options)
-    hp.write_map("map.fits", qu / 1e3, **options)
-    hp.write_map("celestial.fits", qu, coord="C", **options)
-    hp.write_map("coarse.fits", np.ones((2, 768)), **options)
-    Path("cut.fits").write_bytes(Path("map.fits").read_bytes()[:9000])
-    return qu
+    monkeypatch.setenv("PYTHONPATH", str(Path(pcl.__file__).parents[1]))
+    return write_files()
+
+
+def read_results(folder="survey"):
+    results = json.loads(Path(folder, "results.json").read_bytes())
+    assert results.pop("run_time")["seconds"] > 0
+    return results
 
 
 @pytest.mark.parametrize(
@@ -53,6 +49,12 @@ def files(tmp_path, monkeypatch):
         (f"{BASE} --bands ten,20", "whole numbers"),
         (f"{BASE} --lmax 9000", "theory ends"),
         (f"{BASE} --qml 3", "covers no band"),
+        (f"{BASE} --knee 20", "both a knee and a slope"),
+        (f"{BASE} --filter-noise binned", "no filter"),
+        (f"{BASE} --filter absent.npz", "absent.npz: No such file"),
+        (f"{BASE} --mask two.fits", "which column"),
+        ("absent.toml", "absent.toml: No such file"),
+        ("hits.fits", "not a TOML file"),
         (f"{BASE} --mpi 2 --dask 2", "not both"),
     ],
 )
@@ -64,38 +66,61 @@ def test_bad_input_is_one_line_before_any_work(flags, cause, capsys, monkeypatch
 
 
 @pytest.mark.parametrize(
-    "name, value, cause",
-    [("MAX_NSIDE", 8, "limit of 8"), ("available_memory", lambda: 1e8, "GB of memory")],
+    "module, name, value, cause",
+    [
+        (loading, "MAX_NSIDE", 8, "limit of 8"),
+        (limits, "available_memory", lambda: 1e8, "GB of memory"),
+    ],
 )
-def test_a_job_that_is_too_large_is_refused(name, value, cause, capsys, monkeypatch):
-    monkeypatch.setattr(survey_limits, name, value)
+def test_too_large_a_job_is_refused(module, name, value, cause, capsys, monkeypatch):
+    monkeypatch.setattr(module, name, value)
     assert main(["survey", *BASE.split()]) == 1
     assert cause in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("radius", [4, 10, 40, 180])
-@pytest.mark.parametrize("fwhm", [0, 90])
-def test_default_bands_are_few_and_allowed(radius, fwhm):
-    pixels = hp.query_disc(128, (1, 0, 0), np.radians(radius))
-    survey = pcl.Survey.from_pixels(128, pixels, 1, fwhm=fwhm, pixel_window=False)
-    bands = survey_limits.default_bands(survey)
-    with_guards(survey, bands)
-    top = bands.edges[-1]
-    assert len(bands) <= 12 and top <= 256 and survey.beam[top - 1] >= 0.2
-
-
 def test_a_run_publishes_files_that_reproduce_its_spectra(files, capsys):
-    assert main(["survey", *BASE.split(), "--accuracy", "0.2", "--maps", ODD_NAME]) == 0
+    assert main(["survey", *QUICK, "--maps", ODD_NAME]) == 0
     out, err = capsys.readouterr()
     assert "weights 0/" in out and "3 of the footprint's" in err
     assert not Path("survey.checkpoint").exists()
-    results = json.loads(Path("survey/results.json").read_bytes())
+    results = read_results()
     spectra = pcl.Estimator(pcl.read_weights("survey/weights.fits"))(files)
     np.testing.assert_allclose(results["bb"], spectra.bb, rtol=1e-8)
     stored = pcl.read_sacc("survey/spectra.fits")
     assert stored.content == "auto" and stored.spectra.bb.tolist() == results["bb"]
-    assert results["inputs"]["maps"] == [ODD_NAME]
+    given = {"hits": "hits.fits", "depth": 20, "fwhm": 200, "bands": "10,20,32"}
+    given |= {"maps": [ODD_NAME], "no_pixel_window": False, "seed": 0, "accuracy": 0.2}
+    unset = dict.fromkeys("sigma mask beam unit theory lmax qml".split())
+    assert results["inputs"] == given | unset
     names = [row["estimator"] for row in results["comparison"]]
     assert names[:2] == ["optimised", "ordinary"] and "taper" in names[2]
     page = Path("survey/index.html").read_text(encoding="utf-8")
     assert "<b>x" not in page and "&lt;b&gt;x" in page and page.count("<img") == 6
+
+    # Jupyter alone repeats the run. What it writes is then the user's own work.
+    os.remove("survey/results.json")
+    jupyter = [sys.executable, "-m", "nbconvert", "--execute", "--inplace"]
+    subprocess.run([*jupyter, "index.ipynb"], cwd="survey", check=True)
+    assert read_results() == results
+    assert main(["survey", *QUICK]) == main(["report", "-o", "survey"]) == 1
+    assert "index.ipynb was changed" in capsys.readouterr().err
+
+
+def test_a_failed_run_resumes_and_edited_settings_are_kept(capsys, monkeypatch):
+    def no_pages(*_):
+        raise OSError("no pages")
+
+    monkeypatch.setattr(command, "build_site", no_pages)
+    assert main(["survey", *QUICK]) == 1
+    finished = read_results(
+        capsys.readouterr().err.split(" results are in ")[1].strip()
+    )
+    monkeypatch.setattr(command, "build_site", lambda *_: [])
+    assert main(["survey", *QUICK]) == 0
+    assert "weights: resumed" in capsys.readouterr().out and read_results() == finished
+
+    saved = Path("survey/settings.toml")
+    saved.write_text(edited := saved.read_text() + "seed = 1  # another\n")
+    assert main(["survey", str(saved), "--seed", "2"]) == 1
+    assert main(["survey", str(saved)]) == 0
+    assert saved.read_text() == edited and read_results()["inputs"]["seed"] == 1

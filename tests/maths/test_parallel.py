@@ -15,8 +15,8 @@ import executor_checks
 import pytest
 from executor_checks import CHECKS, WORKERS, Payload, divide, name_the_copy
 
-from purecl_nb.app.survey.workers import local_cluster
 from purecl_nb.maths.parallel import run_tasks, thread_count
+from purecl_nb.paper.workers import local_cluster
 
 SPAWN = multiprocessing.get_context("spawn")  # a forked worker inherits the payload
 

@@ -1,0 +1,49 @@
+"""The memory that a whole analysis takes: weights, any QML, and the covariance."""
+
+from purecl_nb.inputs.bands import Bands
+from purecl_nb.inputs.binning import with_guards
+from purecl_nb.inputs.limits import require_memory
+from purecl_nb.inputs.survey import Survey
+from purecl_nb.maths.transforms import Patch
+from purecl_nb.method.objective import CORRELATION_LENGTH
+from purecl_nb.optimal.qml import filter_count
+
+_IDLE_BYTES = 250e6  # of a process that has imported everything
+
+
+def memory_needed(
+    survey: Survey, bands: Bands, *, maps: int, qml: int | None, workers: int
+) -> float:
+    """Return the peak bytes of a run, counted from its largest arrays."""
+    count, patch = (
+        len(with_guards(survey, bands)[0]),
+        Patch(survey.nside, survey.pixels),
+    )
+    size, lmax = survey.pixels.size, survey.lmax
+    top = max(lmax + int(bands.edges[-1]), 3 * survey.nside)
+    orders, ring_pixels = patch.orders(lmax).size, patch.theta.size * 4 * survey.nside
+
+    # Six rows for each set: ours, the copy being saved, and the rival estimator's.
+    held = 8 * size * (6 + 6 + 2) * (len(bands) + 1) + 8 * 3 * 9 * count * lmax
+    if qml is not None:
+        held += 4 * 2 * size * filter_count(survey, bands, qml)
+    # Six rows of whole rings, two copies of their Fourier series, and the harmonics.
+    transform = 6 * 8 * ring_pixels + 16 * 6 * orders * lmax
+    transform += 2 * 6 * 16 * patch.theta.size * patch.orders(top).size
+    # One draw of the covariance keeps a float32 vector for each band and spectrum.
+    harmonics = orders * (lmax + 1 - orders / 2) / patch.stride_for(CORRELATION_LENGTH)
+    draw = 3 * count * 4 * (2 * size + 4 * harmonics)
+    solve = 12 * 5 * 8 * size  # the solver's vectors, of five rows each
+    full_sky = 8 * 12 * survey.nside**2 * (3 + 2 * maps)  # the maps, and a taper
+    process = _IDLE_BYTES + held + transform + max(draw, solve)
+    return full_sky + (1 + workers) * process
+
+
+def check_memory(
+    survey: Survey, bands: Bands, *, maps: int, qml: int | None, workers: int = 0
+) -> None:
+    """Refuse a run that would not fit on this machine, with `workers` processes."""
+    needed = memory_needed(survey, bands, maps=maps, qml=qml, workers=workers)
+    remedy = "use fewer bands, a lower nside or a lower --lmax"
+    remedy += ", or a lower --qml" * bool(qml) + ", or fewer workers" * bool(workers)
+    require_memory(needed, "this run", remedy)

@@ -1,0 +1,75 @@
+"""What a notebook keeps of a run on a user's files: warnings and ``results.json``."""
+
+import json
+import time
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from purecl_nb.inputs.files import label
+from purecl_nb.inputs.settings import Settings
+from purecl_nb.inputs.survey import Survey
+from purecl_nb.paper.progress import tell
+from purecl_nb.paper.provenance import commit, versions
+from purecl_nb.storage.stored import replacing
+
+FORMAT_VERSION = 1
+_ALWAYS_LISTED: dict[str, Any] = {
+    **dict.fromkeys("hits depth sigma mask fwhm beam unit theory bands".split()),
+    **{"lmax": None, "qml": None, "maps": []},
+}
+
+
+class Record:
+    """From the moment that it is made, shows each warning once and keeps its text."""
+
+    def __init__(self) -> None:
+        self.start = time.monotonic()
+        self.warnings: list[str] = []
+        warnings.showwarning = self._keep
+
+    def _keep(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        if (line := label(" ".join(str(message).split()))) not in self.warnings:
+            self.warnings.append(line)
+            print(f"Warning: {line}")
+            tell(line, warning=True)
+
+    def write(self, path: Path, settings: Settings, results: Mapping[str, Any]) -> None:
+        """Write the results as strict JSON, with the inputs, warnings and software."""
+        inputs = _ALWAYS_LISTED | {"seed": settings.seed, "accuracy": settings.accuracy}
+        inputs |= settings.given
+        inputs["no_pixel_window"] = not inputs.pop("pixel_window", True)
+        whole = {
+            "format_version": FORMAT_VERSION,
+            "inputs": inputs,
+            **results,
+            "warnings": self.warnings,
+            "commit": commit(),
+            "versions": versions(),
+            "run_time": {"seconds": round(time.monotonic() - self.start, 1)},
+        }
+        text = json.dumps(_plain(whole), indent=1, ensure_ascii=False, allow_nan=False)
+        with replacing(path) as draft:
+            draft.write_text(text + "\n", encoding="utf-8")
+
+
+def described(survey: Survey) -> dict[str, Any]:
+    """Return what ``results.json`` says of a survey."""
+    names = "nside lmax fsky depth fwhm pixel_window aliasing frame".split()
+    return {name: getattr(survey, name) for name in names} | {
+        "pixels": survey.pixels.size,
+        "filter_noise": survey.filter and survey.filter.noise,
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Return lists for arrays, null for NaN, and text that can be printed."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not abs(value) < float("inf"):
+        return None
+    return label(value) if isinstance(value, str) else value
