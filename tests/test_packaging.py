@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from packaging.requirements import Requirement
 
 import purecl_nb
 
@@ -66,3 +67,18 @@ def test_conda_environment_agrees_with_pyproject():
     python = f"python{PROJECT['requires-python']}"
     assert set(conda) - set(PROJECT["dependencies"]) == {python, "pip"}
     assert pip == {"pip": ["--editable .[test]"]}
+
+
+def test_the_constraints_pin_everything_to_an_allowed_version():
+    lines = (ROOT / ".ci/constraints.txt").read_text().splitlines()
+    pins = [re.fullmatch(r"([\w-]+)==([\w.]+)", x) for x in lines if x[0] != "#"]
+    pinned = dict(pin.groups() for pin in pins)
+    extras = [
+        PROJECT["optional-dependencies"][x] for x in ("test", "dev", "dask", "mpi")
+    ]
+    for requirement in map(Requirement, sum(extras, PROJECT["dependencies"])):
+        assert pinned[requirement.name] in requirement.specifier
+
+
+def test_no_notebook_imports_the_commands():
+    assert [x for x in imports("notebooks") if x[1].startswith("purecl_nb.app")] == []

@@ -57,7 +57,8 @@ def load(settings: "Settings") -> Inputs:
     def about(channel: "Channel") -> AbstractContextManager[None]:
         return prefixed(f"channel {channel.name}") if settings.joint else nullcontext()
 
-    surveys, maps = {}, {}
+    surveys: dict[str, Survey] = {}
+    maps: dict[str, list[Real]] = {}
     for channel in channels:
         with about(channel):
             surveys[channel.name] = _survey(channel, frame, theory)

@@ -13,6 +13,10 @@ import numpy as np
 
 from purecl_nb.maths.arrays import Complex, Integer, Real
 
+# Each release of ducc0 takes one type of index, and refuses the other.
+_RELEASE = tuple(map(int, ducc0.__version__.split(".")[:2]))
+_INDEX = np.uint64 if _RELEASE >= (0, 42) else np.int64
+
 
 def field_rows(spins: Sequence[int]) -> Iterator[tuple[int, slice]]:
     """Yield each field's spin, and the rows that it occupies."""
@@ -59,7 +63,7 @@ def _layout(theta: Real, m: Integer, lmax: int, threads: int) -> dict[str, Any]:
     return {
         "lmax": lmax,
         "theta": theta,
-        "mval": m.astype(np.uint64),
-        "mstart": np.arange(m.size, dtype=np.uint64) * (lmax + 1),
+        "mval": m.astype(_INDEX),
+        "mstart": np.arange(m.size, dtype=_INDEX) * (lmax + 1),
         "nthreads": threads,
     }

@@ -1,6 +1,7 @@
 """A disk cache through which notebooks share long computations."""
 
 import dataclasses
+import fcntl
 import functools
 import hashlib
 import inspect
@@ -9,6 +10,7 @@ import pickle
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -84,27 +86,61 @@ def _code_digest(module: Path) -> str:
     return _digest([contents, [version(name) for name in _LIBRARIES]])
 
 
+def _is_private(status: os.stat_result) -> bool:
+    """Say whether we own a file or folder, and nobody else may write to it."""
+    return status.st_uid == os.geteuid() and not status.st_mode & 0o022
+
+
+def _private_folder() -> Path:
+    """Return the cache's folder, or raise if another user could put pickles there."""
+    folder = cache_folder()
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    only_ours = all(x.suffix in (".pickle", ".lock") for x in folder.iterdir())
+    if only_ours and folder.stat().st_uid == os.geteuid():
+        folder.chmod(0o700)
+    if not _is_private(folder.stat()):
+        raise PermissionError(
+            f"another user can write to {folder}: set PURECL_CACHE to your own folder"
+        )
+    return folder
+
+
+def _owner_only(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600)
+
+
 def _store(path: Path, result: Any) -> None:
     """Write a checksum and the pickle, under the final name only once complete."""
     payload = pickle.dumps(result, pickle.HIGHEST_PROTOCOL)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             draft = Path(scratch, path.name)
-            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+            with open(draft, "wb", opener=_owner_only) as file:
+                file.write(hashlib.sha256(payload).digest() + payload)
             draft.replace(path)
     except OSError as error:
         warnings.warn(f"the result was not cached: {error}", stacklevel=3)
 
 
 def _load(path: Path) -> bytes | None:
-    """Return an entry's pickle, or None if it is absent or damaged."""
+    """Return an entry's pickle, or None if it is absent, damaged or not ours alone."""
     try:
-        content = path.read_bytes()
+        with open(path, "rb", opener=_owner_only) as file:
+            content = file.read() if _is_private(os.fstat(file.fileno())) else b""
     except OSError:
         return None
     checksum, payload = content[:32], content[32:]
     return payload if hashlib.sha256(payload).digest() == checksum else None
+
+
+@contextmanager
+def _in_turn(path: Path) -> Iterator[None]:
+    """Wait while another notebook computes an entry, if the file system has locks."""
+    with ExitStack() as stack:
+        with suppress(OSError):
+            lock = open(path.with_suffix(".lock"), "wb", opener=_owner_only)
+            fcntl.flock(stack.enter_context(lock), fcntl.LOCK_EX)
+        yield
 
 
 def cached(function: Callable[P, R]) -> Callable[P, R]:
@@ -125,11 +161,17 @@ def cached(function: Callable[P, R]) -> Callable[P, R]:
         bound = signature.bind(*args, **kwargs)
         bound.apply_defaults()
         given = [x for x in bound.arguments.items() if x[0] not in _IGNORED_ARGUMENTS]
-        path = cache_folder() / f"{function.__name__}-{_digest([code, given])}.pickle"
-        if (payload := _load(path)) is not None:
-            return pickle.loads(payload)
-        result = function(*args, **kwargs)
-        _store(path, result)
+        name = f"{function.__name__}-{_digest([code, given])}.pickle"
+        try:
+            path = _private_folder() / name
+        except OSError as error:
+            warnings.warn(f"the result is not cached: {error}", stacklevel=2)
+            return function(*args, **kwargs)
+        with _in_turn(path):
+            if (payload := _load(path)) is not None:
+                return pickle.loads(payload)
+            result = function(*args, **kwargs)
+            _store(path, result)
         return result
 
     return wrapper

@@ -30,6 +30,8 @@ class Record:
         warnings.showwarning = self._keep
 
     def _keep(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        if isinstance(message, DeprecationWarning | FutureWarning):
+            return  # between libraries, and no matter for the results
         if (line := label(" ".join(str(message).split()))) not in self.warnings:
             self.warnings.append(line)
             print(f"Warning: {line}")

@@ -1,5 +1,7 @@
 import functools
+import os
 import runpy
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -82,7 +84,7 @@ def test_changed_code_or_data_is_recomputed(load, tmp_path, name, calls):
 def test_a_damaged_entry_is_recomputed_and_mended(load, tmp_path, damage):
     module = load()
     module.echo("ok")
-    (entry,) = (tmp_path / "cache").iterdir()
+    (entry,) = (tmp_path / "cache").glob("*.pickle")
     entry.write_bytes(damage(entry.read_bytes()))
     assert module.echo("ok") == module.echo("ok") == "ok"
     assert len(module.calls) == 2
@@ -92,6 +94,45 @@ def test_an_unwritable_cache_loses_no_result(load, tmp_path):
     (tmp_path / "cache").touch()
     with pytest.warns(UserWarning, match="not cached"):
         assert load().echo(5) == 5
+
+
+def test_the_cache_is_made_private(load, tmp_path):
+    (folder := tmp_path / "cache").mkdir()
+    folder.chmod(0o777)
+    load().echo(1)
+    assert {x.stat().st_mode & 0o077 for x in [folder, *folder.iterdir()]} == {0}
+
+
+@pytest.mark.parametrize("flaw", ["writable", "link"])
+def test_an_entry_that_others_could_have_written_is_not_loaded(load, tmp_path, flaw):
+    (module := load()).echo(1)
+    (entry,) = (tmp_path / "cache").glob("*.pickle")
+    if flaw == "link":
+        entry.symlink_to(entry.rename(tmp_path / "elsewhere"))
+    else:
+        entry.chmod(0o620)
+    assert module.echo(1) == module.echo(1) == 1 and len(module.calls) == 2
+
+
+@pytest.mark.parametrize("flaw", ["shared", "theirs"])
+def test_a_folder_that_others_can_write_to_is_not_used(
+    load, tmp_path, monkeypatch, flaw
+):
+    (module := load()).echo(1)
+    if flaw == "shared":
+        (tmp_path / "cache/notes.txt").touch()
+        (tmp_path / "cache").chmod(0o777)
+    else:
+        monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+    with pytest.warns(UserWarning, match="another user can write"):
+        assert module.echo(1) == 1 and len(module.calls) == 2
+
+
+def test_callers_side_by_side_compute_once(load):
+    module = load()
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(module.echo, [7] * 4)) == [7] * 4
+    assert module.calls == [7]
 
 
 def test_what_cannot_be_keyed_is_refused(load):
