@@ -35,7 +35,8 @@ def read_bandpass(path: files.File) -> tuple[Array, Array]:
         centre = np.trapezoid(nu * response, nu) / np.trapezoid(response, nu)
         if not 1 <= centre <= 3000:
             raise ValueError(
-                f"the band is centred on {centre:.3g} GHz: give frequencies in GHz"
+                f"the band is centred on {centre:.3g} GHz: the first column must hold "
+                "frequencies in GHz"
             )
     return nu, response
 

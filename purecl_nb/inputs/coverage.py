@@ -48,10 +48,11 @@ def from_hits(hits: Any, depth: float, column: Column) -> Coverage:
     _check_column(hits, column)
     hits = as_sky(read_hits(hits, column=column) if is_file(hits) else hits, "hits")
     nside = nside_of(hits, "hits")
-    pixels = np.flatnonzero(~is_missing(hits) & (hits != 0))
+    hits = without_ringing(np.where(is_missing(hits), 0, hits), "the hit map")
+    pixels = np.flatnonzero(hits)
     if not pixels.size:
         raise ValueError("the footprint is empty: no pixel has any hits")
-    counts = without_ringing(hits[pixels].astype(float), "the hit map")
+    counts = hits[pixels].astype(float)
     if np.any(counts < 0):
         raise ValueError(
             f"hits are negative in {np.sum(counts < 0)} pixels: is it a hit map?"

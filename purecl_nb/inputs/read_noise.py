@@ -19,7 +19,7 @@ Array = NDArray[np.float64]
 # The words in a column's name, by the power of temperature that they mean.
 _WORDS = {
     -2: "INV(ERSE)?|IVAR|ICOV|NINV|WEIGHTS?|WGT",
-    2: "(CO)?VAR(IANCE)?|W?COV|SIGMA2",
+    2: "(CO)?VAR(IANCE)?|W?COV(?!ER)",
     1: "SIGMA|RMS|NOISE|STD|SERROR",
 }
 _ANY_WORD = "|".join(_WORDS.values())
@@ -161,6 +161,11 @@ def _units(
             warn_of_override(name, own, unit)
         elif power == 1:
             power = own_power
+    if power == 1 and named == -2 and re.search("SIGMA|RMS|STD", title):
+        raise ValueError(
+            f"{title} may be one over an RMS or over a variance: give a unit= such as "
+            "'K^-2' if it is the latter"
+        )
     if power == 1 and named in (2, -2):
         power = named
     elif power == 1 and is_matrix:

@@ -91,17 +91,18 @@ def thinned(values: NDArray[Any], most: int) -> NDArray[Any]:
 def without_ringing(hits: NDArray[Any], name: str) -> NDArray[Any]:
     """Return hits with 0 for the ripples that smoothing in harmonic space leaves.
 
-    Their height is told from the dips below zero. Dips too deep to be ripples stay.
+    Only hits that dip below zero are changed. Dips too deep to be ripples stay.
     """
-    dip = -float(hits.min())
-    if not 0 < dip <= MOST_RINGING * hits.max():
+    low, peak = float(hits.min()), float(hits.max())
+    if not 0 < -low <= MOST_RINGING * peak:
         return hits
+    floor = 2 * peak * _ripple(hits / peak, nside_of(hits, name))
     warnings.warn(
-        f"{name}: the hits dip to {-dip:.2g}, as a smoothed map rings, so pixels with "
-        f"under {2 * dip:.2g} count as unobserved",
+        f"{name}: the hits dip to {low:.2g}, as a smoothed map rings, so pixels with "
+        f"under {floor:.2g} count as unobserved",
         stacklevel=3,
     )
-    return np.where(hits > 2 * dip, hits, 0)
+    return np.where(hits > floor, hits, 0)
 
 
 def footprint(mask: ArrayLike, nside: int) -> NDArray[np.bool_]:
@@ -143,12 +144,13 @@ def footprint(mask: ArrayLike, nside: int) -> NDArray[np.bool_]:
 def _ripple(mask: NDArray[Any], nside: int) -> float:
     """Return the height of a mask's ringing, or 0.
 
-    The dips below zero give it. If they were clipped, the crests remain: faint pixels
-    with no higher neighbour, which in a true taper are rare.
+    The dips below zero give it. If they were clipped or turned over, the crests remain:
+    faint pixels with no higher neighbour. In a true taper those are rare, and not tiny.
     """
-    if mask.min() < -MASK_ROUNDING:
-        return -float(mask.min())
-    faint = thinned(np.flatnonzero((mask > MASK_ROUNDING) & (mask < 0.05)), 10**6)
-    around = mask[hp.get_all_neighbours(nside, faint)]
-    crests = mask[faint][(mask[faint] >= around.max(axis=0)) & ~around.all(axis=0)]
-    return float(crests.max()) if crests.size > 10 + 0.02 * faint.size else 0.0
+    faint = thinned(np.flatnonzero((mask > MASK_ROUNDING) & (mask < 0.1)), 10**6)
+    values, around = mask[faint], mask[hp.get_all_neighbours(nside, faint)]
+    crests = (values >= around.max(axis=0)) & (values > around.min(axis=0))
+    sharp = crests & (values > 2 * around.min(axis=0))
+    ringing = sharp.sum() > 10 + 0.02 * faint.size and np.median(values[sharp]) < 0.02
+    ripples = values[(sharp & ringing) | (crests & (values < 1e-3))]
+    return max(-float(mask.min()), float(ripples.max(initial=0)))

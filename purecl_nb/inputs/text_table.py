@@ -3,6 +3,7 @@
 import codecs
 import re
 from contextlib import suppress
+from statistics import mode
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +48,8 @@ def _fields(line: str) -> list[str]:
 def _with_decimal_points(text: str) -> str:
     """Turn commas into points if no row of numbers has a point of its own."""
     rows = re.findall(r"""^[-+\d\t ,;|"'.eEdD]+$""", text, flags=re.MULTILINE)
+    last = _COMMENT.sub("", text).rstrip().rsplit("\n", 3)[-3:]  # may hold labels
+    rows += [x for x in _fields(" ".join(last)) if _number(x) is not None]
     if any("." in row for row in rows):
         return text
     return re.sub(r"(?<=\d),(?=\d)", ".", text)
@@ -60,16 +63,22 @@ def _number(field: str) -> float | None:
     return None
 
 
-def _labels(lines: list[list[str]]) -> set[int]:
-    """Return the columns that hold no number in any of the last three rows."""
-    last = [fields for fields in lines if fields][-3:]
-    if len(last) < 2 or len({len(fields) for fields in last}) > 1:
-        return set()
-    columns = enumerate(zip(*last, strict=True))
-    found = {i for i, words in columns if all(_number(x) is None for x in words)}
-    # Stars and #N/A are damaged numbers, and the last lines may be all words.
-    found = {i for i in found if re.match(r"[\w.+-]*[^\W\d]", last[0][i])}
-    return found if len(found) < len(last[0]) else set()
+def _labels(lines: list[list[str]]) -> tuple[set[int], int]:
+    """Return the columns in which most rows have a word, and the number of columns."""
+    rows = [x for x in lines[-50:] if any(_number(field) is not None for field in x)]
+    width = mode(map(len, rows[::-1])) if rows else 0
+    rows = [fields for fields in rows if len(fields) == width]
+    # Stars and #N/A are damaged numbers.
+    words = [[_number(x) is None and x[0] not in "*#" for x in row] for row in rows]
+    return set(np.flatnonzero(2 * np.sum(words, axis=0) > len(rows)).tolist()), width
+
+
+def _is_damaged_row(fields: list[str]) -> bool:
+    """Tell a first row from a title, which may hold numbers, but few and short."""
+    numbers = [field for field in fields if _number(field) is not None]
+    if not numbers or len(numbers) < len(fields) / 2:
+        return False
+    return numbers[0] == fields[0] or bool(re.search(r"\.\d{4}", " ".join(numbers)))
 
 
 def _parse(text: str) -> tuple[NDArray[np.float64], list[list[str]], list[int]]:
@@ -77,15 +86,14 @@ def _parse(text: str) -> tuple[NDArray[np.float64], list[list[str]], list[int]]:
     rows: list[list[float]] = []
     lines = _with_decimal_points(re.sub(r"\r\n?", "\n", text)).split("\n")
     split = [_fields(_COMMENT.sub("", line)) for line in lines]
-    labels, width = _labels(split), len(next(filter(None, reversed(split)), []))
+    labels, width = _labels([fields for fields in split if fields])
     for number, (line, fields) in enumerate(zip(lines, split, strict=True), start=1):
         parsed = [_number(field) for field in fields]
-        if len(fields) == width and parsed.count(None) <= len(labels):
+        if len(fields) == width and parsed.count(None) < width:
             parsed = [np.nan if i in labels else x for i, x in enumerate(parsed)]
         row = [value for value in parsed if value is not None]
         if None in parsed:
-            # A title may hold numbers, but a damaged first row is mostly numbers.
-            if rows or (parsed[0] is not None and len(row) >= len(fields) / 2):
+            if rows or _is_damaged_row(fields):
                 field = fields[parsed.index(None)]
                 raise ValueError(f"line {number}: {field[:30]!r} is not a number")
             row = []

@@ -1,6 +1,8 @@
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.io import fits
+from astropy.table import Table
 
 from purecl_nb.inputs.beam import limited_beam, read_beam
 
@@ -72,3 +74,38 @@ def test_ambiguous_files(table, cause, tmp_path):
     np.savetxt(tmp_path / "beam.txt", table)
     with pytest.raises(ValueError, match=f"beam.txt: .*{cause}"):
         read_beam(tmp_path / "beam.txt")
+
+
+def test_plancks_window_matrix_holds_the_squared_beam(tmp_path):
+    tables = [
+        Table({f"{x}_2_{y}": [beam**2 * (x == y)] for y in ("TT", "EE", "BB")})
+        for x, beam in (("TT", BEAM**2), ("EE", BEAM), ("BB", BEAM**3))
+    ]
+    units = fits.HDUList([fits.PrimaryHDU(), *map(fits.table_to_hdu, tables)])
+    units.writeto(tmp_path / "Wl.fits")
+    assert read_beam(tmp_path / "Wl.fits") == pytest.approx(BEAM)
+    units[:2].writeto(tmp_path / "TT.fits")
+    with pytest.raises(ValueError, match="squared beams, but it has no EE_2_EE"):
+        read_beam(tmp_path / "TT.fits")
+
+
+@pytest.mark.parametrize("scale", [3e-7, 100])
+def test_a_beam_is_normalised_with_a_warning(scale, tmp_path):
+    np.savetxt(tmp_path / "beam.txt", np.c_[ELL, scale * BEAM, 0.01 * scale * BEAM])
+    with pytest.warns(UserWarning, match="divided by that"):
+        assert read_beam(tmp_path / "beam.txt") == pytest.approx(BEAM)
+    with pytest.warns(UserWarning, match="divided by that"):
+        assert limited_beam(16, 0, scale * BEAM, None) == pytest.approx(BEAM[:48])
+
+
+@pytest.mark.parametrize("image", [BEAM, [BEAM], [ELL, BEAM], np.c_[ELL, BEAM][2:]])
+@pytest.mark.parametrize("kind", [fits.PrimaryHDU, fits.ImageHDU])
+def test_a_beam_as_a_fits_image(image, kind, tmp_path):
+    kind(np.array(image)).writeto(tmp_path / "beam.fits")
+    assert read_beam(tmp_path / "beam.fits")[2:] == pytest.approx(BEAM[2:])
+
+
+def test_a_picture_of_the_beam_is_refused(tmp_path):
+    fits.writeto(tmp_path / "beam.fits", np.outer(BEAM, BEAM))
+    with pytest.raises(ValueError, match="picture"):
+        read_beam(tmp_path / "beam.fits")

@@ -60,6 +60,7 @@ def test_fortran_drops_the_e_of_long_exponents(tmp_path):
         ("2 1.5\n3 1.5\n4\n", "line 3 has 1 values"),
         ("2 1.5\n3 ****\n4 1.5\n", "line 2: '\\*+' is not a number"),
         ("0,n/a\n1,1.5\n2,1.5\n3,1.5\n", "line 1: 'n/a'"),
+        ("n/a,0.1250\n81,0.2500\n82,0.5000\n", "line 1: 'n/a'"),
         ("1.0\n#N/A\n0.9\n0.8\n", "line 2: '#N/A'"),
         ("2 1.5 x\n3 1.5 1\n4 1.5 1\n", "line 1: 'x'"),
         ("2 1.5E-07\n3 1.5E-07\n4 1.5E-0", "line 3 stops inside a number"),
@@ -72,3 +73,16 @@ def test_bad_tables(text, cause, tmp_path):
     (tmp_path / "t").write_text(text)
     with pytest.raises(ValueError, match=cause):
         read_table(tmp_path / "t")
+
+
+@pytest.mark.parametrize("place", [0, 1, 3])
+@pytest.mark.parametrize("word", ["lensed", "f090", '"best fit"'])
+def test_a_column_of_labels_is_passed_over(place, word, tmp_path):
+    rows = [["l", "EE", "BB"], *VALUES.T.astype(str).tolist()]
+    for row in rows:
+        row.insert(place, "model" if row is rows[0] else word)
+    (tmp_path / "t").write_text("".join(",".join(row) + "\n" for row in rows))
+    table = read_table(tmp_path / "t")
+    assert table.first_ell == 2
+    assert table.value_columns == [table.find("EE"), table.find("BB")]
+    assert np.array_equal(table.values[table.value_columns], VALUES[1:])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from purecl_nb.inputs.files import table_columns, table_keywords
+from purecl_nb.inputs.files import table_columns, table_keywords, text_bytes
 
 SKY = np.random.default_rng(0).random(768)
 
@@ -62,3 +62,32 @@ def test_a_table_after_an_image_inherits_primary_keywords(path):
     keywords = table_keywords(path.with_name("later.fits"))
     assert (keywords["COORDSYS"], keywords["NSIDE"]) == ("G", 8)
     assert np.array_equal(table_columns(path.with_name("later.fits"), [0]), [SKY])
+
+
+@pytest.mark.parametrize("store", [bytes, gzip.compress])
+@pytest.mark.parametrize("fields", [b"1000", b"999999999999", b"-1", b"'two'"])
+def test_an_absurd_number_of_columns(path, store, fields):
+    card = b"TFIELDS = "
+    data = path.read_bytes().replace(card + b"1".rjust(20), card + fields.rjust(20))
+    path.write_bytes(store(data))
+    with pytest.raises(OSError, match="TFIELDS is .* at most 999"):
+        table_keywords(path)
+
+
+def test_gzip_is_inflated_within_limits(path):
+    data = path.read_bytes()
+    rows = b"NAXIS2  = " + b"768".rjust(20)
+    for content, cause in (
+        (data + bytes(3 * 10**6), "stray bytes"),
+        (data[:80] + 3 * 10**6 * b" ", "over 36000 cards"),
+        (data.replace(rows, rows[:-12] + 12 * b"9"), "over the limit of 8 GB"),
+        (data + 1000 * fits.ImageHDU().header.tostring().encode(), "1000 extensions"),
+    ):
+        path.write_bytes(gzip.compress(content))
+        with pytest.raises(OSError, match=cause):
+            table_columns(path, [0])
+    path.write_bytes(gzip.compress(data + bytes(2880)))
+    assert np.array_equal(table_columns(path, [0]), [SKY])
+    path.write_bytes(gzip.compress(bytes(21 * 10**6)))
+    with pytest.raises(ValueError, match="limit of 20 MB"):
+        text_bytes(path)

@@ -146,6 +146,11 @@ def test_unequal_noise_in_q_and_u(tmp_path):
         (read_qu, {"Q": ONES, "U": ONES}, {"POLCCONV": "left"}, "POLCCONV"),
         (read_sigma, {"T": ONES}, {"BUNIT": "K^3"}, "not K, mK or uK"),
         (read_sigma, {"Q": ONES, "U": -ONES}, {}, "12 pixels are negative"),
+        (read_qu, {"Q": ONES, "U": ONES}, {"WEIGHTED": True}, "says WEIGHTED"),
+        (read_qu, {"Q": ONES, "U": ONES}, {"BUNIT": "1.0 1 / K"}, "not K, mK or uK"),
+        (read_hits, {"Q": ONES, "U": ONES}, {}, "in uK, so they are not hits"),
+        (read_hits, {"Q": ONES, "U": ONES, "X": ONES}, {"BUNIT": ""}, "column="),
+        (read_hits, {"PIXEL": [0], "T": [1]}, {"NSIDE": 2**20}, "GB of memory"),
         (read_hits, {"T": -ONES}, {}, "12 pixels are negative"),
         (read_hits, {"T": np.ones(108)}, {"ORDERING": "NESTED"}, "power of 2"),
         (read_hits, {"PIXEL": [12], "T": [1]}, {"NSIDE": 1}, "do not fit"),
@@ -168,3 +173,27 @@ def test_public_maps_match_healpy(external_data):
         assert np.array_equal(read_hits(path), hp.read_map(path))
     with pytest.raises(ValueError, match="Rayleigh-Jeans"):
         read_qu(external_data / "maps/check1therm_353p0_64.fits")
+
+
+@pytest.mark.parametrize("stated", ["uK_RJ", "K^2", "MJy/sr"])
+def test_another_kind_of_unit_is_not_overridden_silently(stated, tmp_path):
+    path = save(tmp_path, {"Q": ONES, "U": ONES}, BUNIT=stated)
+    with pytest.warns(UserWarning, match="another kind of unit"):
+        assert np.all(read_qu(path, unit="mK") == 1e3)
+
+
+@pytest.mark.parametrize("name", ["cut.fits", "cut.fits.gz"])
+def test_the_cut_sky_layout_of_three_extensions(name, tmp_path):
+    units = fits.HDUList([fits.PrimaryHDU()])
+    for n, pixels in enumerate(([1, 2], [2, 5, 7], [7, 5, 2]), start=1):
+        values = np.array(pixels) * n
+        table = {"PIXEL": pixels, "SIGNAL": -1.0 * values, "N_OBS": values}
+        units.append(fits.table_to_hdu(Table(table | {"SERROR": 0.5 * values})))
+        units[-1].header.update(NSIDE=1, ORDERING="RING", TUNIT2="mK", TUNIT4="mK")
+    units.writeto(path := tmp_path / name)
+    sky = np.where(np.isin(np.arange(12), [2, 5, 7]), np.arange(12), np.nan)
+    np.testing.assert_array_equal(read_qu(path), [-2e3 * sky, -3e3 * sky])
+    np.testing.assert_array_equal(read_hits(path), np.nan_to_num(2 * sky))
+    np.testing.assert_allclose(read_sigma(path, column="U_SERROR"), 1.5e3 * sky)
+    with pytest.warns(UserWarning, match="mean variance"):
+        np.testing.assert_allclose(read_sigma(path), np.sqrt(3.25 / 2) * 1e3 * sky)

@@ -1,6 +1,7 @@
 import healpy as hp
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 from purecl_nb.inputs.sky import footprint
 
@@ -19,6 +20,29 @@ def test_a_coarse_mask_covers_the_same_sky():
     assert np.array_equal(footprint(mask, 8), mask[parents])
 
 
+@pytest.mark.parametrize("saved", [np.array, np.abs, lambda mask: mask.clip(0, 1)])
+@pytest.mark.parametrize("fwhm", [1, 2, 4, 6])
+def test_the_ringing_of_a_smoothed_mask_is_not_sky(fwhm, saved):
+    lon, lat = hp.pix2ang(32, np.arange(12 * 32**2), lonlat=True)
+    depth = 20 + 5 * np.cos(np.radians(lon)) - np.abs(lat)  # degrees into the cut
+    mask = saved(hp.smoothing(1.0 * (depth < 0), fwhm=np.radians(fwhm)))
+    with pytest.warns(UserWarning, match="rings"):
+        keep = footprint(mask, 32)
+    assert keep[depth < 0].all()
+    assert not keep[depth > 2 + 2 * fwhm].any()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("width", [3, 10, 30])
+def test_a_taper_around_many_holes_is_not_ringing(width):
+    vectors = np.array(hp.pix2vec(32, np.arange(12 * 32**2))).T
+    holes = np.random.default_rng(0).choice(len(vectors), 300)
+    distance = np.degrees(KDTree(vectors[holes]).query(vectors)[0])
+    mask = np.sin(np.pi / 2 * np.minimum(distance / width, 1)) ** 2
+    assert np.array_equal(footprint(mask, 32), distance > 0)
+
+
+@pytest.mark.filterwarnings("ignore:the mask rings")
 def test_an_apodised_mask_gives_its_support():
     mask = np.r_[-1e-4, 0, 1e-12, 1e-3, 0.5, np.ones(7)]
     assert footprint(mask, 1).tolist() == 3 * [False] + 9 * [True]

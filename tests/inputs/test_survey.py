@@ -1,6 +1,7 @@
 import pickle
 import warnings
 
+import astropy.units as u
 import healpy as hp
 import numpy as np
 import pytest
@@ -174,3 +175,62 @@ def test_the_two_simons_observatory_scans_cover_the_same_sky(external_data):
 def test_bad_input(survey, call, cause):
     with pytest.raises(ValueError, match=cause):
         call(survey)
+
+
+def test_smoothed_hits_lose_their_ringing(tmp_path):
+    lat = hp.pix2ang(16, np.arange(3072), lonlat=True)[1]
+    hits = hp.smoothing(900.0 * (np.abs(lat + 30) < 20), fwhm=np.radians(6))
+    hp.write_map(tmp_path / "hits.fits", hits, dtype=float)
+    for source in (hits, tmp_path / "hits.fits"):
+        with pytest.warns(UserWarning, match="rings"):
+            kept = np.isfinite(Survey.from_hits(source, depth=2).sigma)
+        assert kept[np.abs(lat + 30) < 20].all()
+        assert not kept[np.abs(lat + 30) > 32].any()
+
+
+def test_columns_units_and_masks_are_chosen_through_the_survey(tmp_path):
+    path, keep = tmp_path / "all.fits", np.arange(12) < 5
+    maps = [np.full(12, 3.0), np.arange(12.0), 1.0 * keep]
+    hp.write_map(path, maps, column_names=["A", "B", "GAL40"], dtype=float)
+    with pytest.raises(ValueError, match="with column="):
+        Survey(path)
+    with pytest.raises(ValueError, match="with mask_column="):
+        Survey(path, column="A", unit="mK", mask=path)
+    survey = Survey(path, column="A", unit="mK", mask=path, mask_column="gal40")
+    assert survey.noise.tolist() == 5 * [3000]
+    survey = Survey.from_hits(path, depth=1, column=1, mask=path, mask_column=2)
+    assert survey.pixels.tolist() == [1, 2, 3, 4]
+    with pytest.raises(ValueError, match="this is an array"):
+        Survey(maps[0], column=0)
+
+
+def test_quantities_are_converted():
+    one = np.ones(12)
+    for sigma, unit in (
+        (2e-3 * one * u.mK, None),
+        (4e-12 * one * u.K**2, None),
+        (one / 4 / u.uK**2, None),
+        ([4 * one * u.uK**2, 0 * one * u.K**2, 4e-6 * one * u.mK**2], None),
+        (2e-6 * one, "K"),
+        (np.outer([4e-6, 0, 4e-6], one), "mK"),
+    ):
+        assert Survey(sigma, unit=unit).noise == pytest.approx(2)
+    survey = Survey.from_hits(one * u.s, depth=1e-3 * u.mK * u.deg, fwhm=2 * u.deg)
+    assert (survey.depth, survey.fwhm) == pytest.approx((60, 120))
+    assert survey.cut(one * u.K) == pytest.approx(1e6)
+    assert Survey.from_pixels(1, [3], 2 * u.mK).noise == pytest.approx(2e3)
+    assert Theory(one * u.mK**2, one).ee == pytest.approx(1e6)
+    with pytest.raises(ValueError, match="depth is in 'uK', not in 'arcmin uK'"):
+        Survey.from_hits(one, depth=2 * u.uK)
+    with pytest.raises(ValueError, match="fwhm is in 'm'"):
+        Survey(one, fwhm=2 * u.m)
+
+
+def test_a_noise_spectrum_from_a_file(tmp_path):
+    ell, path = np.arange(2, 60), tmp_path / "nl.txt"
+    np.savetxt(path, np.c_[ell, 1 + (ell / 10) ** -2.5])
+    expected = Survey(HITS, knee=10, slope=-2.5).noise_spectrum
+    assert Survey(HITS, noise_spectrum=path).noise_spectrum == pytest.approx(expected)
+    np.savetxt(path, np.c_[ell, 9.0 - ell])
+    with pytest.raises(ValueError, match="nl.txt: .* not a positive number at l = 9"):
+        Survey(HITS, noise_spectrum=path)
