@@ -16,12 +16,12 @@ from purecl_nb.inputs.map_header import check_frame, read_header
 from purecl_nb.inputs.read_maps import origin, read_qu
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.inputs.units import microkelvins
+from purecl_nb.maths.arrays import Real
 
 if TYPE_CHECKING:
     from purecl_nb.inputs.survey import Survey
 
-Array = NDArray[np.float64]
-
+_ARRAY = "the map"  # in messages, for one that has no file
 _SAMPLE = 4000  # pixels, which give a median to a few per cent
 _EDGES: "WeakKeyDictionary[Survey, NDArray[np.intp]]" = WeakKeyDictionary()
 
@@ -33,7 +33,7 @@ def observed(
     *,
     splits: int = 1,
     theory: Theory | None = None,
-) -> Array:
+) -> Real:
     """Return one map's (Q, U) in uK on the observed pixels, shape (2, n).
 
     Another frame, nside or shape, and missing data, are errors. Pixels with Q = U = 0,
@@ -54,7 +54,7 @@ def observed(
     name, values = _read(survey, qu, unit)
     sky.check_present(values, name)
     zeros = np.count_nonzero((values[0] == 0) & (values[1] == 0))
-    if zeros and (zeros < values.shape[1] or name != "the map"):
+    if zeros and (zeros < values.shape[1] or name != _ARRAY):
         warnings.warn(
             f"{name}: {zeros} of the footprint's {values.shape[1]} pixels have "
             "Q = U = 0, as a map-maker leaves those it cannot solve. Used as data they "
@@ -67,7 +67,7 @@ def observed(
         _doubt_about_taper(survey, values, theory),
     ):
         if doubt:
-            warnings.warn(f"{name}: {doubt}", stacklevel=3)
+            warnings.warn(f"{name}: " * (name != _ARRAY) + doubt, stacklevel=3)
     return values
 
 
@@ -102,7 +102,7 @@ def covered(survey: "Survey", maps: tuple[Any, ...], unit: str | None) -> NDArra
 
 
 def doubt_about_variance(
-    survey: "Survey", values: Array, theory: Theory, splits: int = 1, *, strict: bool
+    survey: "Survey", values: Real, theory: Theory, splits: int = 1, *, strict: bool
 ) -> str | None:
     """Say if Q and U are implausibly large or small.
 
@@ -126,7 +126,7 @@ def doubt_about_variance(
     )
 
 
-def _doubt_about_taper(survey: "Survey", values: Array, theory: Theory) -> str | None:
+def _doubt_about_taper(survey: "Survey", values: Real, theory: Theory) -> str | None:
     """Say if the map's power at the footprint's edge is far too low.
 
     It must be under a tenth of that elsewhere, which clears a faint simulation, and of
@@ -174,7 +174,7 @@ def _redness(survey: "Survey") -> float:
     return float(np.average(spectrum, weights=2 * np.arange(spectrum.size) + 1))
 
 
-def _read(survey: "Survey", qu: Any, unit: str | None) -> tuple[str, Array]:
+def _read(survey: "Survey", qu: Any, unit: str | None) -> tuple[str, Real]:
     """Return a map's name and its observed pixels, once its frame and shape fit."""
     factor = 1.0
     if is_file(qu):
@@ -184,7 +184,7 @@ def _read(survey: "Survey", qu: Any, unit: str | None) -> tuple[str, Array]:
         qu = read_qu(qu, unit=unit)
     else:
         source, frame = origin(qu)
-        name = source or "the map"
+        name = source or _ARRAY
         check_frame(name, frame, survey.frame)
         # What read_qu returns is in uK, and a quantity has its own unit.
         first = qu[0] if isinstance(qu, list | tuple) and qu else qu
@@ -200,7 +200,5 @@ def _read(survey: "Survey", qu: Any, unit: str | None) -> tuple[str, Array]:
 
 
 def _same(one: str, other: str) -> str:
-    names = (
-        "the two maps" if one == other == "the map" else f"the maps {one} and {other}"
-    )
+    names = "the two maps" if one == other == _ARRAY else f"the maps {one} and {other}"
     return f"{names} are the same, so their noise is not independent: give one"
