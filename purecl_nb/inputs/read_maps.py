@@ -15,12 +15,13 @@ from purecl_nb.inputs.map_header import MapHeader, read_header
 from purecl_nb.inputs.read_noise import read_noise
 from purecl_nb.inputs.sky import thinned, without_ringing
 from purecl_nb.inputs.units import microkelvins, warn_of_override
+from purecl_nb.maths.arrays import Real
 
 # What `origin` knows of each living array from `read_qu`, by its id.
 _ORIGINS: dict[int, tuple[str, str | None, NDArray[Any], NDArray[Any]]] = {}
 
 
-def read_qu(path: File, *, unit: str | None = None) -> NDArray[np.float64]:
+def read_qu(path: File, *, unit: str | None = None) -> Real:
     """Read the Stokes Q and U maps of a HEALPix FITS file.
 
     Parameters

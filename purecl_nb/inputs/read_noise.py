@@ -145,7 +145,9 @@ def _units(
     is_matrix = bool(re.search("QQ|UU|^II$", title))
     stated = header.stated_units(columns)
     if is_matrix and named not in (2, -2) and not (unit or any(stated)):
-        raise ValueError(_ambiguous(title))
+        if header.unit is None:
+            raise ValueError(_ambiguous(title))
+        stated = [header.unit for _ in columns]  # that of the sky, in the same file
     if unit is None and None in stated:
         warnings.warn(
             f"{name}: the header gives no unit, so uK is assumed; give the unit if not",

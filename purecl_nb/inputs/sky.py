@@ -72,7 +72,7 @@ def check_nside(own: int, nside: int, name: str) -> None:
         raise ValueError(f"{name} has nside {own} but the survey has nside {nside}")
 
 
-def check_present(values: NDArray[np.float64], name: str = "the map") -> None:
+def check_present(values: NDArray[Any], name: str = "the map") -> None:
     """Refuse values on the footprint's pixels, shape (..., n), if any is missing."""
     if (missing := is_missing(values)).any():
         size = values.shape[-1]

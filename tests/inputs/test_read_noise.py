@@ -82,6 +82,8 @@ def test_litebird_sims_nine_columns_have_no_units(maps, unit, save):
     assert read_noise(path, unit=unit) == pytest.approx(RIGHT)
     assert read_noise(path, unit="K") == pytest.approx(RIGHT)
     assert read_noise(path, unit="K", column="UU") ** 2 == pytest.approx(RIGHT[2])
+    path = save([*SIGNAL, *maps], ["I", "Q", "U", *SIX], 3 * ["K"] + 6 * [""])
+    assert read_noise(path) == pytest.approx(RIGHT)
 
 
 @pytest.mark.parametrize("names", [None, SIX[3:]])
