@@ -23,8 +23,9 @@ _SHAPES, _DIRECTIONS, _NODES, _BINS = 32, 12, 25, 72
 class Aliasing:
     """The linear map from the sky's spectra to those of a survey's maps.
 
-    For point samples it is the beam alone. For pixel averages it adds the pixel window
-    and the two effects above. Past the band limit the beam is continued as a Gaussian.
+    Without `Survey.aliasing` it is the squared `Survey.transfer` alone. With it, the
+    two effects above are added, and the beam is continued past the band limit as a
+    Gaussian. Given an `other` survey on the same pixels, it is for their cross-spectra.
 
     Attributes
     ----------
@@ -32,17 +33,22 @@ class Aliasing:
         The last multipole of the sky that contributes.
     """
 
-    def __init__(self, survey: Survey) -> None:
-        self.survey, lmax = survey, survey.lmax
-        aliased = survey.pixel_window and lmax >= 3 * survey.nside - 1
+    def __init__(self, survey: Survey, other: Survey | None = None) -> None:
+        other, lmax = other or survey, survey.lmax
+        self.survey, self._smoothing = survey, survey.transfer * other.transfer
+        averaged = survey.aliasing and other.aliasing
+        aliased = averaged and lmax >= 3 * survey.nside - 1
         far = np.arange(lmax + 1, _REACH * survey.nside if aliased else 0)
-        power = min(survey.beam[-1] ** 2, 1.0) ** ((far / lmax) ** 2)
+        last = abs(_last_beam(survey) * _last_beam(other)) if aliased else 0.0
+        power = min(last, 1.0) ** ((far / lmax) ** 2)
         self._far_beam = power[power >= BEAM_POWER_FLOOR]
         self.reach = lmax + self._far_beam.size
         ell, weights = np.arange(lmax + 1), (survey.noise.min() / survey.noise) ** 2
         cot = 1 / np.tan(hp.pix2ang(survey.nside, survey.pixels)[0])
         turning = np.average(cot**2, weights=weights) * survey.pixel_area**2 / 72
-        self._turned = survey.pixel_window * turning * (ell * survey.transfer) ** 2
+        self._turned = (
+            averaged * turning * ((ell * survey.transfer) * (ell * other.transfer))
+        )
         # The aliases are smooth in both multipoles, so they are tabulated coarsely.
         nodes = np.linspace(0, lmax, _NODES)
         self._spread = np.array([np.interp(ell, nodes, one) for one in np.eye(_NODES)])
@@ -66,7 +72,11 @@ class Aliasing:
         near, far = np.split(self.sky(theory), [self.survey.lmax + 1], axis=1)
         kept, swapped = far @ self._table.swapaxes(1, 2) @ self._spread
         added = kept + swapped[::-1] + self._turned * near[::-1]
-        return self.survey.signal(theory) + added
+        return self._smoothing * near * (np.arange(near.shape[1]) >= 2) + added
+
+    def added(self, theory: Theory) -> Real:
+        """Return the BB that the averaging adds to the maps."""
+        return self.signal(theory)[1] - self.survey.signal(theory)[1]
 
     def doubt(self, theory: Theory) -> Real:
         """Return how far the BB of `signal` may be from that of real pixel averages.
@@ -76,18 +86,17 @@ class Aliasing:
         than the model has.
         """
         turned = self._turned * self.sky(theory)[0, : self.survey.lmax + 1]
-        added = self.signal(theory)[1] - self.survey.signal(theory)[1]
-        return 0.15 * added + 10 * turned
+        return 0.15 * self.added(theory) + 10 * turned
 
     def to_sky(self, windows: Real) -> Real:
-        """Turn a response to the maps' (EE, BB, EB) into one to the sky's.
+        """Turn a response to the maps' (EE, BB, ...) into one to the sky's.
 
-        The last two axes go from (3, lmax + 1) to (3, reach + 1).
+        The last axis goes from lmax + 1 to reach + 1 multipoles.
         """
         autos, near = windows[..., :2, :], self.survey.lmax + 1
         kept, swapped = (autos @ self._spread.T @ table for table in self._table)
         result = np.zeros((*windows.shape[:-1], self.reach + 1))
-        result[..., :near] = windows * self.survey.transfer**2
+        result[..., :near] = windows * self._smoothing
         result[..., :2, :near] += self._turned * autos[..., ::-1, :]
         result[..., :2, near:] = kept + swapped[..., ::-1, :]
         return result
@@ -100,6 +109,13 @@ class Aliasing:
         )
         modes = (2 * far + 1) / (8 * np.pi) * self.survey.pixel_area
         return float(np.sum(modes * smoothing * self.sky(theory)[:, far]))
+
+
+def _last_beam(survey: Survey) -> float:
+    """Return b_l at the band limit, without any pixel window that the beam holds."""
+    if survey.pixel_window:
+        return survey.beam[-1]
+    return survey.beam[-1] / pixel_window(survey.nside, survey.lmax)[-1]
 
 
 def _alias_table(survey: Survey, weights: Real, nodes: Real, edges: Real) -> Real:

@@ -4,6 +4,7 @@ import numpy as np
 
 from purecl_nb.inputs.bands import Bands
 from purecl_nb.inputs.survey import Survey
+from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
 
 
@@ -19,7 +20,8 @@ def narrowest_band(survey: Survey) -> int:
 def with_guards(survey: Survey, bands: Bands) -> tuple[Bands, slice]:
     """Return bands from l = 2 to the band limit, and where the requested ones lie.
 
-    One guard lies below them. Those above double in width, one after another.
+    One guard lies below them. The first above is as wide as the last band, as one more
+    band would be, and the rest double in width.
     """
     top, least = int(bands.edges[-1]), narrowest_band(survey)
     if top > survey.lmax + 1:
@@ -36,10 +38,16 @@ def with_guards(survey: Survey, bands: Bands) -> tuple[Bands, slice]:
     edges, width = bands.edges.tolist(), int(bands.widths[-1])
     while edges[-1] <= survey.lmax:
         room = survey.lmax + 1 - edges[-1]
-        edges.append(edges[-1] + (width if room >= 3 * width else room))
+        spare = max(least, width // 4) if edges[-1] == top else 2 * width
+        edges.append(edges[-1] + (width if room >= width + spare else room))
         width *= 2
     below = [2] if edges[0] > 2 else []
     return Bands(below + edges), slice(len(below), len(below) + len(bands))
+
+
+def is_guard(bands: Bands, lo: int, hi: int) -> bool:
+    """Tell whether a range of multipoles lies wholly outside the requested bands."""
+    return bool(hi <= bands.edges[0] or lo >= bands.edges[-1])
 
 
 def measured_bands(survey: Survey, bands: Bands) -> Bands:
@@ -61,4 +69,23 @@ def flat_spectra(bands: Bands, lmax: int) -> Real:
     for spectrum, (lo, hi) in zip(spectra, bands, strict=True):
         ell = np.arange(lo, hi)
         spectrum[lo:hi] = 2 * np.pi / (ell * (ell + 1))
+    return spectra
+
+
+def ee_spectra(bands: Bands, lmax: int, *, bump: bool = False) -> Real:
+    """Return the real sky's EE cut into bands, each with a mean D_l of 1.
+
+    The layout is that of `flat_spectra`, but the last band runs on to `lmax`. The
+    first band, which holds the reionisation bump, is flat unless `bump` is true.
+    """
+    ee, flat = Theory.planck2018().ee, flat_spectra(bands, lmax)
+    ee = np.pad(ee, (0, lmax), mode="edge")[: lmax + 1]
+    spectra = (flat > 0) * ee
+    levels = [
+        np.mean(ee[lo:hi] / x[lo:hi]) for x, (lo, hi) in zip(flat, bands, strict=True)
+    ]
+    spectra[-1, bands.edges[-1] :] = ee[bands.edges[-1] :]
+    spectra /= np.array(levels)[:, None]
+    if not bump and len(bands) > 1:
+        spectra[0] = flat[0]
     return spectra

@@ -71,6 +71,7 @@ class Noise:
         self.sigma: Real = np.sqrt((white[0] + white[2]) / 2)
         self.white: Real = white
         self.red: Real | None = None
+        self._area = survey.pixel_area
         if spectrum is not None:  # a spectrum that dips under 1 lowers the white part
             floor = min(spectrum.min(), 1.0)
             self.white = floor * white
@@ -79,6 +80,12 @@ class Noise:
         self._observed: Any = slice(None)
         if self.filter:
             self._observed = np.searchsorted(self.filter.sky, survey.pixels)
+
+    def red_end(self, faint: float) -> int:
+        """Return the l from which `red` is under `faint` of the white level."""
+        if self.red is None:
+            return 0
+        return int(np.flatnonzero(self.red > faint * self._area).max(initial=0)) + 1
 
     def unfiltered(self, qu: Real) -> Real:
         """Multiply (Q, U) on the footprint by the white part before any filter."""
@@ -95,6 +102,31 @@ class Noise:
         weighted = np.zeros_like(back)
         weighted[..., self._observed] = self.unfiltered(qu)
         return (self.filter(weighted) + back[..., self._observed]) / 2
+
+    def gram(self, maps: Real) -> Real:
+        """Return ``u_a . N . u_b`` for the white part and many maps u."""
+        total, pixels = np.zeros((len(maps), len(maps))), maps.shape[-1]
+        step = pixels if self.filter else 2**13  # in double precision at once
+        for start in range(0, pixels, step):
+            block = maps[..., start : start + step].astype(float)
+            if self.filter:
+                image = self.times(block)
+            else:
+                image = pixel_product(self.white[:, start : start + step], block)
+            total += np.tensordot(block, image, ([1, 2], [1, 2]))
+        return total
+
+    def resembles(self, other: "Noise") -> bool:
+        """Tell whether two noises have the same pattern and filter, at any level."""
+        one, two = self.filter, other.filter
+        if one and two:
+            alike = one.matches(two.fingerprint) and one.noise == two.noise
+        else:
+            alike = one is two
+        if not alike or self.white.shape != other.white.shape:
+            return False
+        ours, theirs = (x.white / x.white.max() for x in (self, other))
+        return np.allclose(ours, theirs, rtol=1e-6, atol=0)
 
     def draw(self, rng: np.random.Generator) -> Real:
         """Return a random (Q, U) of the white part, on the footprint."""

@@ -1,11 +1,14 @@
 """Thread counts, and independent tasks on any standard executor."""
 
 import os
+import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import closing
 from functools import partial
 from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -16,10 +19,18 @@ Progress = Callable[..., Iterable[Any]]
 
 CHUNKS_PER_WORKER = 4  # evens out the load; each chunk carries the shared data
 _ASSUMED_WORKERS = 8  # of an executor that does not say
+_SPARE_BYTES = 1.5e9  # for tasks that run side by side
+
+_share = threading.local()
 
 
 def thread_count() -> int:
-    """Return the CPUs that this process may use, capped by ``OMP_NUM_THREADS``."""
+    """Return the CPUs that this process may use, capped by ``OMP_NUM_THREADS``.
+
+    Tasks that `run_tasks` runs side by side each get their share.
+    """
+    if hasattr(_share, "threads"):
+        return _share.threads
     if hasattr(os, "sched_getaffinity"):
         cpus = len(os.sched_getaffinity(0))
     else:
@@ -36,17 +47,25 @@ def run_tasks(
     executor: Executor | None = None,
     progress: Progress | None = None,
     label: str = "",
+    task_bytes: float = _SPARE_BYTES,
 ) -> Iterator[tuple[int, Result]]:
     """Yield ``(i, function(shared, items[i]))`` for every item, as each finishes.
 
     An executor gets a few chunks of items for each worker, each with a copy of
     `shared`, which `function` must not alter. The first failure is raised here, and
     cancels the chunks that have not started.
+
+    With no executor, tasks that take `task_bytes` of memory each run side by side in
+    threads if there is room, which uses the cores better than threads inside a task.
     """
-    if executor is None:
-        results = ((i, function(shared, item)) for i, item in enumerate(items))
+    at_once = min(thread_count(), len(items), int(_SPARE_BYTES // task_bytes))
+    if executor is not None:
+        chunks = CHUNKS_PER_WORKER * _workers(executor)
+        results = _on_executor(executor, chunks, function, shared, items)
+    elif at_once > 1:
+        results = _in_threads(at_once, function, shared, items)
     else:
-        results = _on_executor(executor, function, shared, items)
+        results = ((i, function(shared, item)) for i, item in enumerate(items))
     with closing(results):
         if progress is None:
             yield from results
@@ -54,14 +73,26 @@ def run_tasks(
             yield from progress(results, total=len(items), desc=label)
 
 
+def _in_threads(
+    count: int,
+    function: Callable[[Shared, Item], Result],
+    shared: Shared,
+    items: Sequence[Item],
+) -> Generator[tuple[int, Result], None, None]:
+    each = partial(setattr, _share, "threads", thread_count() // count)
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(count, "task", each) as pool:
+        yield from _on_executor(pool, len(items), function, shared, items)
+
+
 def _on_executor(
     executor: Executor,
+    chunks: int,
     function: Callable[[Shared, Item], Result],
     shared: Shared,
     items: Sequence[Item],
 ) -> Generator[tuple[int, Result], None, None]:
     numbered = list(enumerate(items))
-    count = min(len(numbered), CHUNKS_PER_WORKER * _workers(executor))
+    count = min(len(numbered), chunks)
     futures = [  # bound in a partial, where Dask does not take the arguments apart
         executor.submit(partial(_chunk, function, shared, numbered[start::count]))
         for start in range(count)

@@ -6,11 +6,13 @@ takes one row and any other takes two, its real and imaginary parts, so that
 and curl coefficients G and C of ``f = -sum (G + iC) sY``, a scalar having G alone.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 
 import ducc0
 import numpy as np
 
+from purecl_nb.maths.arcs import Arcs
 from purecl_nb.maths.arrays import Complex, Integer, Real
 from purecl_nb.maths.legendre import from_harmonics, to_harmonics
 from purecl_nb.maths.parallel import thread_count
@@ -51,7 +53,6 @@ class Patch:
         self, nside: int, pixels: Integer, *, stride: int = 1, offset: int = 0
     ) -> None:
         self.nside, self.pixels = nside, pixels
-        self.stride, self.offset = stride, offset
         self.pixel_area = np.pi / (3 * nside**2)
         info = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
         starts = info["ringstart"].astype(np.int64)
@@ -62,12 +63,26 @@ class Patch:
         self.whole_rings = bool(nphi.sum() == pixels.size)
         position = pixels - starts[ring_of_pixel]
         self.phi = phi0[self.ring] + 2 * np.pi * position / nphi[self.ring]
+        self._arcs = Arcs(self.ring, self.phi, nphi)
+        self._layout = nphi, phi0, position
+        self._keep(stride, offset)
+
+    def every(self, stride: int, offset: int = 0) -> "Patch":
+        """Return the same pixels with another choice of orders."""
+        patch = copy.copy(self)
+        patch._keep(stride, offset)
+        return patch
+
+    def _keep(self, stride: int, offset: int) -> None:
+        self.stride, self.offset = stride, offset
+        nphi, phi0, position = self._layout
         # When every kept m is a multiple of `fold`, one sector of each ring will do.
         self._fold = int(np.gcd.reduce([stride, offset, *nphi]))
-        nphi //= self._fold
+        nphi = nphi // self._fold
         first = np.cumsum(nphi) - nphi
         self._slot = first[self.ring] + position % nphi[self.ring]
         self._slots = int(nphi.sum())
+        self._fft_cost = np.mean(nphi * np.where(nphi & (nphi - 1), 4, 1))
         self._rings = {
             "nphi": nphi.astype(np.uint64),
             "phi0": phi0 * self._fold,
@@ -76,17 +91,15 @@ class Patch:
 
     def stride_for(self, gap: float) -> int:
         """Return a stride that leaves `gap` radians or more between the copies."""
-        phi = np.sort(self.phi)
-        span = 2 * np.pi - np.diff(phi, append=phi[0] + 2 * np.pi).max()
         chord = np.sin(min(gap, np.pi) / 2) / np.sin(self.theta).min()
         if chord >= 1:
             return 1
-        most = max(1, int(2 * np.pi / (span + 2 * np.arcsin(chord))))
+        most = max(1, int(2 * np.pi / (self._arcs.span + 2 * np.arcsin(chord))))
         return most if most < 4 else most - most % 4  # rings hold multiples of 4
 
     def thinned(self, gap: float) -> "Patch":
         """Return the cheapest patch that is right for kernels shorter than `gap`."""
-        return Patch(self.nside, self.pixels, stride=self.stride_for(gap))
+        return self.every(self.stride_for(gap))
 
     def orders(self, lmax: int) -> Integer:
         """Return the orders m >= 0 that are kept, less those that miss the patch."""
@@ -148,8 +161,15 @@ class Patch:
         left = by_multipole(alm) * np.repeat(self.multiplicity(m), 2)
         return (left @ by_multipole(other).transpose(0, 2, 1)).transpose(1, 2, 0)
 
+    def _short(self, m: Integer) -> bool:
+        """Tell whether `Arcs` beat FFTs, which are fast only for a power of 2."""
+        return bool(3 * self._arcs.length(m.size) < self._fft_cost)
+
     def _to_fourier(self, fields: Real, m: Integer) -> Complex:
         """Transform along each ring, giving (rows, rings, orders)."""
+        if self._short(m):
+            weighted = fields * fields.dtype.type(self.pixel_area)
+            return self._arcs.to_fourier(weighted, m, self.stride)
         rings = np.zeros((len(fields), self._slots), fields.dtype)
         for ring, field in zip(rings, fields, strict=True):
             np.add.at(ring, self._slot, field * field.dtype.type(self.pixel_area))
@@ -159,6 +179,8 @@ class Patch:
         return fourier[..., self.offset // self._fold :: self.stride // self._fold]
 
     def _from_fourier(self, fourier: Complex, m: Integer) -> Real:
+        if self._short(m):
+            return self.stride * self._arcs.from_fourier(fourier, m, self.stride)
         if self.stride != self._fold or self.offset:
             kept = fourier
             fourier = np.zeros((*kept.shape[:2], m[-1] // self._fold + 1), kept.dtype)

@@ -90,7 +90,12 @@ def signal_kernel(signal: Real, lo: int, hi: int, *, counterterms: bool = True) 
 
 
 def pseudo_windows(
-    patch: Patch, e: Real, b: Real, bands: Sequence[tuple[int, int]], lmax: int
+    patch: Patch,
+    e: Real,
+    b: Real,
+    bands: Sequence[tuple[int, int]],
+    lmax: int,
+    kinds: int = 3,
 ) -> Real:
     """Return the response of each pseudo-bandpower to each multipole of the sky.
 
@@ -104,10 +109,14 @@ def pseudo_windows(
         The (lo, hi) of every band that uses these weights, in increasing order.
     lmax
         The sky's band limit.
+    kinds
+        With 4, add a fourth spectrum that two different maps have: (EB - BE) / 2. The
+        third is then (EB + BE) / 2.
 
     Returns
     -------
-    Shape (3, bands, 3, lmax + 1): d(pseudo EE, BB, EB) / d(smoothed C_l of EE, BB, EB).
+    d(pseudo EE, BB, EB) / d(smoothed C_l of EE, BB, EB), with the shape
+    (kinds, bands, kinds, lmax + 1).
 
     Notes
     -----
@@ -134,16 +143,18 @@ def pseudo_windows(
         },
         {(0, t): correlation(e_field, b_fields[t], 0, t) for t in spins},
     ]
-    windows = np.empty((3, len(bands), 3, lmax + 1))
+    windows = np.zeros((4, len(bands), 4, lmax + 1))
     for index, (lo, hi) in enumerate(bands):
         zeta = {pair: _band_correlation(lo, hi, *pair, theta) for pair in pairs}
         for kind, term in enumerate(terms):
             product = np.sum([zeta[pair] * term[pair] for pair in term], axis=0)
             plus, minus = wigner_integral(product, 2, 2, lmax) * mode_density(lmax) / 2
+            if kind == 2:
+                windows[3, index, 3] = 2 * plus.real
             plus, minus = np.outer([1, 1, 0], plus), np.outer([1, -1, 2j], minus)
             parts = (plus + minus).real, (plus - minus).real, (minus - plus).imag
-            windows[kind, index] = parts[kind]
-    return windows
+            windows[kind, index, :3] = parts[kind]
+    return windows[:kinds, :, :kinds]
 
 
 # G + iC of the E weight and of W0, W1 and W2, in terms of their six real rows.

@@ -9,19 +9,21 @@ as the number of draws. High bands need a handful of draws, and low bands some d
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from itertools import combinations_with_replacement, product
+from typing import Any
 
 import numpy as np
 
-from purecl_nb.inputs.simulate import random_sky
-from purecl_nb.inputs.survey import Survey
+from purecl_nb.inputs.model import DataModel
 from purecl_nb.maths.arrays import Integer, Real
+from purecl_nb.maths.gram import tiers
 from purecl_nb.maths.parallel import Progress, run_tasks
-from purecl_nb.maths.transforms import Patch
 from purecl_nb.method.forms import PseudoForms
 from purecl_nb.method.objective import CORRELATION_LENGTH
 
 FEWEST_DRAWS = 4  # enough for a rough uncertainty
 FEWEST_MODES = 12  # a band with fewer gets no more draws for it
+FAR_THINNING = 8  # of the orders far above a draw's bands, which only leak into them
 
 
 def draws_needed(modes: Real, accuracy: float) -> Integer:
@@ -32,45 +34,53 @@ def draws_needed(modes: Real, accuracy: float) -> Integer:
     return np.maximum(draws, FEWEST_DRAWS).astype(int)
 
 
+def measured(channels: int, kinds: int) -> list[tuple[int, int, int]]:
+    """Return (first channel, second channel, spectrum) of all that the maps measure."""
+    pairs = combinations_with_replacement(range(channels), 2)
+    return [(i, j, k) for i, j in pairs for k in range(min(kinds, 3 + (i != j)))]
+
+
 def sample_covariance(
-    survey: Survey,
-    signal: Real,
+    model: DataModel,
     forms: Sequence[PseudoForms],
+    requested: slice,
     *,
     kinds: int,
-    seed: int,
+    seed: int | Sequence[int],
     accuracy: float,
-    cross: bool,
     executor: Executor | None,
     progress: Progress | None,
 ) -> Real:
     """Return the forms' covariance, followed by its value without each draw in turn.
 
-    Each matrix is ordered by spectrum, of which there are `kinds`, and then by band.
+    Each matrix is ordered as by `measured`, and then by band. The `requested` bands
+    set the number of draws.
     """
     needed = draws_needed(np.concatenate([f.modes() for f in forms]), accuracy)
+    needed[: requested.start] = 0
     draws = np.maximum.accumulate(needed[::-1])[::-1]
     tasks = [(i, int(np.sum(draws > i))) for i in range(draws[0])]
-    job = _Job(survey, signal, forms, kinds, seed, cross)
-    finished = dict(
-        run_tasks(
-            _draw, job, tasks, executor=executor, progress=progress, label="errors"
-        )
-    )
+    channels = len(model.surveys)
+    job = _Job(model, forms, min(kinds, 3 + (channels > 1)), seed)
+    size = 24 * model.patch.pixels.size * draws.size * job.kinds * channels
+    work: dict[str, Any] = {
+        "executor": executor,
+        "progress": progress,
+        "task_bytes": size,
+    }
+    finished = dict(run_tasks(_draw, job, tasks, label="errors", **work))
     grams = [finished[i] for i in range(len(tasks))]
+    order = np.arange(len(grams[0])).reshape(draws.size, -1).T.ravel()
     subsets = [grams] + [grams[:i] + grams[i + 1 :] for i in range(len(grams))]
-    order = np.arange(draws.size * kinds).reshape(-1, kinds).T.ravel()
     return np.array([_combine(subset)[np.ix_(order, order)] for subset in subsets])
 
 
 @dataclass(frozen=True)
 class _Job:
-    survey: Survey
-    signal: Real
+    model: DataModel
     forms: Sequence[PseudoForms]
     kinds: int
-    seed: int
-    cross: bool
+    seed: int | Sequence[int]
 
 
 def _draw(job: _Job, task: tuple[int, int]) -> Real:
@@ -79,23 +89,34 @@ def _draw(job: _Job, task: tuple[int, int]) -> Real:
     C enters twice, in the draw and in the product. Each time only every k-th order is
     kept, from a random offset, which is unbiased and on a small patch barely noisier.
     """
-    index, count = task
-    survey, rng = job.survey, np.random.default_rng([job.seed, index])
-    stride = min(
-        job.forms[0].patch.stride_for(CORRELATION_LENGTH), survey.lmax // 4 + 1
+    (index, count), model = task, job.model
+    rng = np.random.default_rng(np.append(job.seed, index))
+    top, end = (
+        [hi for f in job.forms for _, hi in f.bands][count - 1],
+        model.surveys[0].lmax + 1,
     )
+    stride = model.patch.stride_for(CORRELATION_LENGTH)
+    edges = [0, min(max(2 * top, 256), end), end]
     drawn, summed = (
-        Patch(survey.nside, survey.pixels, stride=stride, offset=int(offset))
-        for offset in rng.integers(stride, size=2)
+        tiers(model.patch, edges, [stride, FAR_THINNING * stride], rng)
+        for _ in range(2)
     )
-
-    def gram(qu: Real, noise: Real) -> Real:
-        images = _images(job, qu, count)
-        return _gram([_whitened(summed, job.signal, noise, image) for image in images])
-
-    sky = random_sky(drawn, job.signal, rng)
-    total = gram(sky + survey.noise * rng.standard_normal(sky.shape), survey.noise)
-    return total + gram(sky, 0 * survey.noise) if job.cross else 2 * total
+    maps = model.draw(rng, drawn)
+    images = (image for qu in maps for image in _images(job, qu, count))
+    gram = model.gram(images, len(maps) * count * job.kinds, summed)
+    # The form between channels i and j takes the stacked maps to A d_j in channel i
+    # and A^T d_i in channel j, each halved. Only the last spectrum has A^T = -A.
+    i, j, kind = np.tile(np.transpose(measured(len(maps), job.kinds)), count)
+    band = np.arange(kind.size) // (kind.size // count)
+    halves = [
+        (channel, (source * count + band) * job.kinds + kind, sign)
+        for channel, source, sign in [(i, j, 1 + 0 * kind), (j, i, 1 - 2 * (kind == 3))]
+    ]
+    terms = [
+        np.outer(s, t) * gram[c[:, None], d, a[:, None], b]
+        for (c, a, s), (d, b, t) in product(halves, repeat=2)
+    ]
+    return np.sum(terms, axis=0) / 2
 
 
 def _images(job: _Job, qu: Real, count: int) -> Iterator[Real]:
@@ -103,31 +124,6 @@ def _images(job: _Job, qu: Real, count: int) -> Iterator[Real]:
         if count > 0:
             yield from forms.images(qu, count, job.kinds)
         count -= len(forms.bands)
-
-
-def _whitened(patch: Patch, signal: Real, noise: Real, qu: Real) -> tuple[float, Real]:
-    """Return a vector v, as a scale and single-precision values, with v.v = qu.C.qu."""
-    lmax = signal.shape[1] - 1
-    m = patch.orders(lmax)[:, None]
-    scale = float(np.abs(qu).max()) or 1.0
-    alm = patch.analysis((qu / scale / patch.pixel_area).astype(np.float32), (2,), lmax)
-    alm *= np.sqrt(signal[:, None]).astype(np.float32)
-    alm *= np.sqrt(patch.multiplicity(m)).astype(np.float32)
-    harmonics = alm.reshape(2, -1).compress((np.arange(lmax + 1) >= m).ravel(), axis=1)
-    parts: list[Real] = [
-        harmonics.ravel().view(np.float32),
-        (noise * qu / scale).ravel(),
-    ]
-    return scale, np.concatenate(parts, dtype=np.float32)
-
-
-def _gram(vectors: list[tuple[float, Real]], chunk: int = 2**14) -> Real:
-    scales, values = zip(*vectors, strict=True)
-    total = np.zeros((len(values), len(values)))
-    for start in range(0, values[0].size, chunk):
-        block = np.array([v[start : start + chunk] for v in values], float)
-        total += block @ block.T
-    return total * np.outer(scales, scales)
 
 
 def _combine(grams: list[Real]) -> Real:

@@ -1,23 +1,23 @@
 """Unbiased bandpowers from weighted maps."""
 
-import warnings
-from collections.abc import Sequence
 from concurrent.futures import Executor
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from purecl_nb.inputs.aliasing import Aliasing
-from purecl_nb.inputs.beam import ARCMIN
-from purecl_nb.inputs.binning import flat_spectra, measured_bands, with_guards
-from purecl_nb.inputs.files import is_file
-from purecl_nb.inputs.read_maps import read_qu
+from purecl_nb.inputs.binning import measured_bands, with_guards
+from purecl_nb.inputs.model import DataModel
+from purecl_nb.inputs.observed import observed
+from purecl_nb.inputs.pixel_checks import AliasingTest, check_correction
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.parallel import Progress
 from purecl_nb.method.covariance import sample_covariance
+from purecl_nb.method.decoupling import Decoupling
 from purecl_nb.method.forms import PseudoForms, pseudo_forms
+from purecl_nb.method.response import PROBES, response
 from purecl_nb.method.results import SPECTRA, Covariance, Spectra
 from purecl_nb.method.weights import Weights
 
@@ -26,8 +26,18 @@ class Estimator:
     """The estimator of EE, BB and EB that a set of weights defines.
 
     It sums the pseudo-spectra in bands, subtracts the noise's share, and decouples
-    the bands by inverting their response to flat bandpowers. Guard bands take up the
+    the bands by inverting their response to each band's power. Guard bands take up the
     power below the first edge and above the last, and are then dropped.
+
+    Parameters
+    ----------
+    probes, seed
+        These matter only if the survey has a filter. A band with up to `probes` modes
+        on the footprint then has them all summed, for its windows and noise bias. Any
+        other is sampled by that many random fields, which leaves its mean uncertain
+        by ``probes**-0.5`` of an error bar.
+    executor, progress
+        For those sums, as in `covariance`.
 
     Attributes
     ----------
@@ -43,38 +53,44 @@ class Estimator:
         What the noise would add to an auto-spectrum.
     """
 
-    def __init__(self, weights: Weights) -> None:
+    def __init__(
+        self,
+        weights: Weights,
+        *,
+        probes: int = PROBES,
+        seed: int = 0,
+        executor: Executor | None = None,
+        progress: Progress | None = None,
+    ) -> None:
         self.weights, self.survey, self.bands = weights, weights.survey, weights.bands
-        guarded, requested = with_guards(self.survey, self.bands)
         self._forms = self._quadratic_forms()
-        self._aliasing = Aliasing(self.survey)
-        coupled = np.concatenate([f.windows() for f in self._forms], axis=1)
-        coupled = self._aliasing.to_sky(coupled)
-        coupling = coupled @ flat_spectra(guarded, self._aliasing.reach).T
-        coupling[:, :, 0, -1] += coupled[:, :, 0] @ self._continuation()
-        coupling[:2, :, 2] = 0  # so that EE and BB need no EB, which is zero in theory
-        self._decoupling = _inverse(coupling)[:, requested]
-        self.windows: Real = np.tensordot(self._decoupling, coupled)
-        self.noise_bias = self._decouple([f.noise() for f in self._forms])
-        self._check_pixels()
+        self._coupled, self._noise = self._response(
+            probes=probes, seed=seed, executor=executor, progress=progress
+        )
+        aliasing = Aliasing(self.survey)
+        self._decoupling = Decoupling(self._coupled, aliasing, self.bands)
+        self.windows = self._decoupling.windows
+        self.noise_bias = Spectra(self.bands, *self._decoupling(self._noise))
+        check_correction(aliasing, self.bands)
 
-    def __call__(self, qu: ArrayLike, other: ArrayLike | None = None) -> Spectra:
+    def __call__(self, qu: Any, other: Any = None) -> Spectra:
         """Return a map's bandpowers, or the cross-spectrum of two maps.
 
-        Maps are (Q, U) in uK, with shape (2, npix), in RING order and the COSMO
-        convention. The noise bias is removed from one map, and not from two, whose
-        noise is taken to be independent. Their EB is the mean of EB and BE.
+        A map is the path of a HEALPix file, or (Q, U) in uK with shape (2, npix), in
+        RING order and the COSMO convention. The noise bias is removed from one map, and
+        not from two, whose noise is taken to be independent. Their EB is the mean of
+        EB and BE.
         """
-        maps = self._observed(qu, other)
-        spectra = self._decouple([f.evaluate(maps) for f in self._forms])
+        maps = [observed(self.survey, x) for x in (qu, other) if x is not None]
+        pseudo = np.hstack([f.evaluate(maps)[0, -1, :3] for f in self._forms])
         if other is None:
-            return Spectra(self.bands, *(np.asarray(spectra) - self.noise_bias))
-        return spectra
+            pseudo -= self._noise
+        self._aliasing_test(pseudo)
+        return Spectra(self.bands, *self._decoupling(pseudo))
 
     def expected(self, theory: Theory) -> Spectra:
         """Return the mean bandpowers of a sky with r = 0, through the windows."""
-        sky = self._aliasing.sky(theory)
-        return Spectra(self.bands, *np.tensordot(self.windows[:, :, :2], sky))
+        return Spectra(self.bands, *self._decoupling.expected(theory))
 
     def covariance(
         self,
@@ -92,7 +108,7 @@ class Estimator:
         Parameters
         ----------
         seed
-            Fixes the random draws. Threads and executors do not change the result.
+            Fixes the random draws. Threads and executors change only the rounding.
         accuracy
             The fractional Monte Carlo uncertainty to aim for on each error bar. The
             result's `uncertainty` is what was reached. Cost goes as its inverse square.
@@ -106,19 +122,21 @@ class Estimator:
         progress
             A wrapper such as `tqdm`.
         """
-        kinds = len(SPECTRA) if eb else 2
-        pseudo = sample_covariance(
-            self.survey,
-            self._aliasing.signal(theory),
-            self._forms,
-            kinds=kinds,
-            seed=seed,
-            accuracy=accuracy,
-            cross=cross,
-            executor=executor,
-            progress=progress,
-        )
-        return self.decouple_covariance(pseudo)
+        # One map gives 2 tr(ACAC). Two give half of that, and half of it without noise.
+        parts = [
+            sample_covariance(
+                DataModel.of(self.survey, theory, noise=noise),
+                self._forms,
+                with_guards(self.survey, self.bands)[1],
+                kinds=len(SPECTRA) if eb else 2,
+                seed=seed,
+                accuracy=accuracy,
+                executor=executor,
+                progress=progress,
+            )
+            for noise in [True, False][: 1 + cross]
+        ]
+        return self.decouple_covariance(np.mean(parts, axis=0))
 
     def decouple_covariance(self, pseudo: Real) -> Covariance:
         """Turn covariances of the pseudo-bandpowers, guards included, into ours.
@@ -126,8 +144,9 @@ class Estimator:
         `pseudo` is the estimate followed by its replicas, each ordered by spectrum
         and then by band, with or without EB.
         """
-        size, kinds = len(self.bands), pseudo.shape[-1] // self._decoupling.shape[-1]
-        matrix = self._decoupling[:kinds, :, :kinds].reshape(kinds * size, -1)
+        size, decoupling = len(self.bands), self._decoupling.matrix
+        kinds = pseudo.shape[-1] // decoupling.shape[-1]
+        matrix = decoupling[:kinds, :, :kinds].reshape(kinds * size, -1)
         full = np.full((len(pseudo), 3 * size, 3 * size), np.nan)
         full[:, : kinds * size, : kinds * size] = matrix @ pseudo @ matrix.T
         full = (full + full.swapaxes(1, 2)) / 2
@@ -139,68 +158,13 @@ class Estimator:
     def _quadratic_forms(self) -> list[PseudoForms]:
         return pseudo_forms(self.weights)
 
-    def _continuation(self) -> Real:
-        """Return the EE past the band limit that goes with a top bandpower of 1.
+    def _response(self, **options: Any) -> tuple[Real, Real]:
+        """Return the pseudo-bandpowers' windows, and their noise bias."""
+        windows, noise = response(self._forms, [self.survey], **options)
+        return windows[0, 0, :3, :, :3].copy(), noise[0, :3]
 
-        It has the Planck 2018 shape, so that the measured top band sets how much
-        aliased power is removed, and the estimator stays quadratic in the maps.
-        """
-        ee = self._aliasing.sky(_planck(self.survey.lmax))[0]
-        top = np.arange(*measured_bands(self.survey, self.bands).edges[-2:])
-        weights = (2 * top + 1) * self.survey.transfer[top] ** 2
-        level = np.average(ee[top] * top * (top + 1) / (2 * np.pi), weights=weights)
-        ee[: self.survey.lmax + 1] = 0
-        return ee / level if ee.any() else ee
-
-    def _check_pixels(self) -> None:
-        """Warn where the removal of aliased power may leave 0.3 of an error bar."""
-        survey, theory = self.survey, _planck(self.survey.lmax)
-        bb, doubt = self._aliasing.signal(theory)[1], self._aliasing.doubt(theory)
-        noise = (survey.depth * ARCMIN) ** 2
-        area = np.sum((noise / survey.pixel_area / survey.noise**2).clip(max=1))
-        affected = []
-        for lo, hi in self.bands:
-            modes = area / (12 * survey.nside**2) * (hi**2 - lo**2)
-            error = np.mean(bb[lo:hi] + noise) * np.sqrt(2 / modes)
-            if np.mean(doubt[lo:hi]) > 0.3 * error:
-                affected.append(f"{lo}-{hi}")
-        if affected:
-            warnings.warn(
-                f"pixels of {np.sqrt(survey.pixel_area) / ARCMIN:.3g} arcmin (nside "
-                f"{survey.nside}) alias so much E into B that, even after its removal, "
-                f"BB may be biased by over 0.3 of an error bar in the bands "
-                f"{', '.join(affected)}: use finer pixels, or leave those bands out",
-                stacklevel=3,
-            )
-
-    def _decouple(self, pseudo: Sequence[Real]) -> Spectra:
-        return Spectra(self.bands, *np.tensordot(self._decoupling, np.hstack(pseudo)))
-
-    def _observed(self, *maps: Any) -> list[Real]:
-        observed: list[Real] = [
-            self.survey.cut(read_qu(qu) if is_file(qu) else qu)
-            for qu in maps
-            if qu is not None
-        ]
-        for qu in observed:
-            if qu.shape[:-1] != (2,):
-                shape = (*qu.shape[:-1], 12 * self.survey.nside**2)
-                raise ValueError(
-                    f"a map must be (Q, U), of shape (2, npix), not {shape}"
-                )
-        return observed
-
-
-def _planck(lmax: int) -> Theory:
-    """Return the real sky's spectra, padded with zeros if they end before `lmax`."""
-    theory = Theory.planck2018()
-    return Theory(*(np.pad(x, (0, lmax)) for x in (theory.ee, theory.bb)))
-
-
-def _inverse(coupling: Real) -> Real:
-    """Invert a (3, bands, 3, bands) matrix whose entries span many decades."""
-    matrix = coupling.reshape(3 * coupling.shape[1], -1)
-    columns = np.abs(matrix / np.abs(matrix).max(axis=1, keepdims=True)).max(axis=0)
-    rows = np.abs(matrix / columns).max(axis=1, keepdims=True)
-    inverse = np.linalg.inv(matrix / columns / rows)
-    return (inverse / columns[:, None] / rows.T).reshape(coupling.shape)
+    @cached_property
+    def _aliasing_test(self) -> AliasingTest:
+        survey, windows = self.survey, self._coupled[:2, :, :2]
+        bands = measured_bands(survey, self.bands)
+        return AliasingTest(survey, bands, windows, self._noise[1])

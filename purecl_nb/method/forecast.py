@@ -57,7 +57,7 @@ def mode_counting(survey: Survey, theory: Theory, bands: Bands) -> Forecast:
 
     Each piece of the footprint contributes its share of the sky's 2l + 1 modes at
     each multipole in the bands, with its own noise. For even noise this is the
-    paper's estimate.
+    paper's estimate. A filter is not counted.
     """
     templates = amplitude_templates(survey, theory) * survey.transfer**2
     information = mode_information(survey, theory)
@@ -71,8 +71,14 @@ def mode_information(survey: Survey, theory: Theory) -> Real:
     """Return the mode-counting Fisher information on the smoothed BB at each l."""
     levels, counts = np.unique(np.log(survey.noise).round(3), return_counts=True)
     noise = survey.pixel_area * np.exp(2 * levels)
-    bb = survey.signal(theory)[1]
-    mean = np.array([np.average((c + noise) ** -2, weights=counts) for c in bb])
+    bb, red = survey.signal(theory)[1], survey.noise_spectrum
+    shape = np.ones(bb.size) if red is None else red[: bb.size]
+    mean = np.array(
+        [
+            np.average((c + n * noise) ** -2, weights=counts)
+            for c, n in zip(bb, shape, strict=True)
+        ]
+    )
     return survey.fsky * (np.arange(survey.lmax + 1) + 0.5) * mean
 
 

@@ -1,10 +1,10 @@
-"""The two matrices that the method inverts, each a convolution plus pixel noise."""
+"""The matrix Q_s + Q_n of App. C, which is a convolution plus pixel noise."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
+from purecl_nb.inputs.noise import Noise
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.conjugate import dot
@@ -13,6 +13,8 @@ from purecl_nb.method.coupling import noise_factors, signal_kernel
 
 CORRELATION_LENGTH = np.radians(18)
 """Beyond this angle the sky's correlations are too weak to affect the best weights."""
+_FAINT_RED = 0.01  # of the white level: red noise under this does not shape the weights
+_LEAST_GAP = np.radians(5)
 
 
 @dataclass(eq=False)
@@ -44,7 +46,8 @@ class SignalPlusNoise:
 class Objective(SignalPlusNoise):
     """The mean pseudo-BB of the band ``lo <= l < hi``, as a quadratic form.
 
-    The matrix is the paper's Q_s + Q_n, over the pixel area.
+    The matrix is the paper's Q_s + Q_n, over the pixel area. Red noise enters as a sky
+    would, with the weights multiplied by each pixel's RMS. A filter is left out.
 
     Parameters
     ----------
@@ -72,50 +75,52 @@ class Objective(SignalPlusNoise):
         unresolved: float = 0.0,
         exact: bool = False,
     ) -> None:
-        signal, noise_power = _with_unresolved(survey, signal, unresolved)
+        noise = Noise(survey._with(filter=None))
+        white = survey.pixel_area * noise.white[::2].mean(axis=0)
+        signal, noise_power = (
+            _with_unresolved(survey, signal, unresolved),
+            white + unresolved,
+        )
         kernel = signal_kernel(signal, lo, hi, counterterms=counterterms)
         patch = Patch(survey.nside, survey.pixels)
         symmetric = not exact and patch.whole_rings and not np.ptp(survey.noise)
         if symmetric:  # m = 0 is the only order needed
-            patch = Patch(survey.nside, survey.pixels, stride=kernel.shape[-1])
+            patch = patch.every(kernel.shape[-1])
         elif not exact:
-            patch = patch.thinned(CORRELATION_LENGTH)
+            # A band's own correlations fade too, and sooner at higher multipoles.
+            gap = np.clip(CORRELATION_LENGTH * 12 / lo, _LEAST_GAP, CORRELATION_LENGTH)
+            patch = patch.thinned(gap)
         spins = (0, 1, 2) if counterterms else (0,)
         factors = noise_factors(lo, hi)[: len(kernel)]
         super().__init__(patch, spins, kernel, factors, noise_power, symmetric)
+        self._red = None
+        if noise.red is not None:
+            red = noise.red[: max(noise.red_end(_FAINT_RED), 3)]
+            red = signal_kernel(np.array([red, red]), lo, hi, counterterms=counterterms)
+            self._red = kernel.copy(), noise.sigma, red
+            # The preconditioners see `kernel` alone, so it takes the typical red noise.
+            size = min(red.shape[-1], kernel.shape[-1])
+            typical = np.average(noise.sigma**2, weights=noise.sigma**-2)
+            self.kernel[..., :size] += typical * red[..., :size]
+
+    def apply(self, fields: Real) -> Real:
+        """Multiply weights, of shape (rows, pixels), by the matrix."""
+        if self._red is None:
+            return super().apply(fields)
+        sky, sigma, red = self._red
+        white = self.noise_factors[:, None] * self.noise_power * fields
+        return (
+            self.convolve(fields, sky)
+            + white
+            + sigma * self.convolve(sigma * fields, red)
+        )
 
     def __call__(self, weights: Real) -> float:
         """Return the mean pseudo-bandpower, summed over m, for these weights."""
         return self.patch.pixel_area * dot(weights, self.apply(weights))
 
 
-class DataCovariance(SignalPlusNoise):
-    """The covariance of (Q, U), times the pixel area.
-
-    Only its small scales are thinned. The E modes that span the patch have long
-    correlations, and an inverse that missed them would take them for B.
-    """
-
-    def __init__(self, survey: Survey, signal: Real) -> None:
-        self._whole = Patch(survey.nside, survey.pixels)
-        patch = self._whole.thinned(CORRELATION_LENGTH)
-        kernel = np.eye(2)[..., None] * signal
-        noise_power = survey.pixel_area * survey.noise**2
-        super().__init__(patch, (2,), kernel, np.ones(2), noise_power)
-        fade = 4 / CORRELATION_LENGTH  # in l: the rest then has short correlations
-        large = kernel * ndtr(4 - np.arange(kernel.shape[-1]) / fade)
-        self._large, self._small = large[..., : int(9 * fade)], kernel - large
-
-    def apply(self, fields: Real) -> Real:
-        """Multiply (Q, U) by the matrix."""
-        if self.patch.stride == 1:
-            return super().apply(fields)
-        large = self._whole.convolve(fields, self.spins, self._large)
-        return large + self.convolve(fields, self._small) + self.noise_power * fields
-
-
-def _with_unresolved(survey: Survey, signal: Real, level: float) -> tuple[Real, Real]:
-    """Add white noise, then take most of it out again below the Nyquist multipole."""
+def _with_unresolved(survey: Survey, signal: Real, level: float) -> Real:
+    """Take most of an added white `level` out again, below the Nyquist multipole."""
     low_pass = 1 - (np.arange(signal.shape[1]) / (2.4 * survey.nside)) ** 4
-    noise_power = survey.pixel_area * survey.noise**2 + level
-    return signal - 0.95 * level * low_pass.clip(min=0), noise_power
+    return signal - 0.95 * level * low_pass.clip(min=0)

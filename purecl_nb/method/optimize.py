@@ -4,6 +4,7 @@ import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from os import PathLike
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from purecl_nb.inputs.aliasing import Aliasing
 from purecl_nb.inputs.bands import Bands
-from purecl_nb.inputs.binning import with_guards
+from purecl_nb.inputs.binning import is_guard, measured_bands, with_guards
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
@@ -24,6 +25,9 @@ from purecl_nb.method.weights import BandWeights, Convergence, Weights
 
 TOLERANCE = 4e-3
 MAX_STEPS = 1000
+GUARD_STEPS = 60  # a guard band is dropped, so rough weights will do for it
+GUARD_TOLERANCE = 10  # times that of the other bands
+_KEYED = "nside pixels noise fwhm pixel_window beam transfer lmax frame".split()
 
 
 def optimize_weights(
@@ -85,18 +89,25 @@ def optimize_weights(
         tolerance,
         max_steps,
     )
-    store = Checkpoint(checkpoint, "weights", job)
-    done = {band: found for band in ranges if (found := store.load(band))}
-    todo = [band for band in ranges if band not in done]
-    for index, solved in run_tasks(
-        _solve_band, job, todo, executor=executor, progress=progress, label="weights"
-    ):
+    store = Checkpoint(checkpoint, "weights", job.key())
+    tasks = [(band, is_guard(bands, *band)) for band in ranges]
+    done = {
+        task: store.load(task[0]) or store.load(_stored_as(*task)) for task in tasks
+    }
+    todo = [task for task in tasks if done[task] is None]
+    size = 2000 * survey.pixels.size + 100 * survey.lmax**2
+    work: dict[str, Any] = {
+        "executor": executor,
+        "progress": progress,
+        "task_bytes": size,
+    }
+    for index, solved in run_tasks(_solve_band, job, todo, label="weights", **work):
         done[todo[index]] = solved
-        store.save(todo[index], solved)
-    sets = [_band_weights(band, done[band]) for band in ranges]
-    for (lo, hi), one in zip(ranges, sets, strict=True):
+        store.save(_stored_as(*todo[index]), solved)
+    sets = [_band_weights(task[0], done[task] or {}) for task in tasks]
+    for ((lo, hi), guard), one in zip(tasks, sets, strict=True):
         for name, record in ("E", one.e_convergence), ("B", one.b_convergence):
-            if record and not record.converged:
+            if record and not (record.converged or guard):
                 warnings.warn(
                     f"the {name} weights of band {lo}-{hi} did not converge in "
                     f"{record.steps} steps: the spectra are still unbiased, but their "
@@ -137,9 +148,22 @@ class _Job:
     tolerance: float
     max_steps: int
 
+    def key(self) -> object:
+        """Return all that the weights depend on, to name a checkpoint by."""
+        fields = {name: getattr(self.survey, name) for name in _KEYED}
+        if self.survey.noise_spectrum is not None:
+            fields["noise_spectrum"] = self.survey.noise_spectrum
+        return replace(self, survey=SimpleNamespace(**fields))  # type: ignore[arg-type]
 
-def _solve_band(job: _Job, band: tuple[int, int]) -> dict[str, Any]:
+
+def _stored_as(band: tuple[int, int], guard: bool) -> tuple[int, ...]:
+    """Keep a guard's rougher solve apart from that of a band with the same edges."""
+    return (*band, 0) if guard else band
+
+
+def _solve_band(job: _Job, task: tuple[tuple[int, int], bool]) -> dict[str, Any]:
     """Return one band's weights and records, as a checkpoint stores them."""
+    band, guard = task
 
     def best(signal: Real, counterterms: bool) -> tuple[Real, Convergence]:
         return minimize(
@@ -151,8 +175,8 @@ def _solve_band(job: _Job, band: tuple[int, int]) -> dict[str, Any]:
                 unresolved=job.unresolved,
             ),
             preconditioner=job.preconditioner,
-            tolerance=job.tolerance,
-            max_steps=job.max_steps,
+            tolerance=job.tolerance * (GUARD_TOLERANCE if guard else 1),
+            max_steps=min(job.max_steps, GUARD_STEPS) if guard else job.max_steps,
         )
 
     e, e_record = best(job.signal[::-1], False)
@@ -172,10 +196,15 @@ def _band_weights(band: tuple[int, int], solved: dict[str, Any]) -> BandWeights:
 
 
 def _shared_ranges(survey: Survey, bands: Bands, share: float) -> list[tuple[int, int]]:
-    """Return the ranges to optimise for: the lower guard, then runs of whole bands."""
-    guarded, requested = with_guards(survey, bands)
-    ranges = list(guarded)[: requested.start + 1]
-    for lo, hi in list(bands)[1:]:
+    """Return the ranges to optimise for: the lower guard, then runs of whole bands.
+
+    The nearest guard above is treated as a band, since the last band's error depends
+    on its own. Those further off have too little effect to need weights of their own.
+    """
+    requested = with_guards(survey, bands)[1]
+    every = list(measured_bands(survey, bands))[: requested.stop + 1]
+    ranges = every[: requested.start + 1]
+    for lo, hi in every[requested.start + 1 :]:
         if hi <= share * ranges[-1][0]:
             lo = ranges.pop()[0]
         ranges.append((lo, hi))

@@ -4,7 +4,7 @@ The matrix is ill-conditioned because it is large for fields that let E through 
 small for those that do not. The paper's preconditioner ignores that. Ours adds to it
 the two kinds of field on which it stalls: smooth ones, where the matrix is nearly
 diagonal in harmonics, and those that hug an edge or a hole, where it is inverted
-outright on small blocks of pixels.
+outright on small blocks of pixels. Only very deep maps need the blocks.
 """
 
 import healpy as hp
@@ -22,6 +22,7 @@ from purecl_nb.method.objective import SignalPlusNoise
 BLOCK_RADIUS = 6  # pixels
 BLOCK_SPACING = 7  # pixels
 BLOCK_WEIGHT = 4  # brings the blocks' eigenvalues, near 1, up to the diagonal's largest
+BLOCK_CONTRAST = 50  # of signal over noise, below which blocks do not repay their cost
 MOST_BLOCKS = 400  # each holds up to 1.4 MB
 SMOOTH_FRACTION = 0.25  # of the multipoles, which then cost a sixteenth of a step
 SMOOTH_GAIN = 40  # the most by which a smooth field is boosted over the diagonal
@@ -85,8 +86,10 @@ def _rim_blocks(matrix: SignalPlusNoise) -> Operator:
     """Return the sum of the matrix's inverses on small discs along the rims."""
     patch, blocks = matrix.patch, []
     reach = (2 * BLOCK_RADIUS + 1) * np.sqrt(patch.pixel_area)
+    if not (discs := _rim_discs(matrix)):
+        return np.zeros_like
     dense = DenseKernel(patch.nside, matrix.spins, matrix.kernel, reach)
-    for members in [] if matrix.symmetric else _rim_discs(matrix):
+    for members in discs:
         block = dense(patch.pixels[members])
         noise = np.outer(matrix.noise_factors, matrix.noise_power[members]).ravel()
         np.fill_diagonal(block, np.diag(block) * (1 + 1e-5) + noise)  # safely positive
@@ -111,11 +114,14 @@ def _rim_blocks(matrix: SignalPlusNoise) -> Operator:
 
 
 def _rim_discs(matrix: SignalPlusNoise) -> list[Integer]:
-    """Cover the rims with discs, deepest first, wherever the signal beats the noise."""
+    """Cover the rims with discs, deepest first, where the signal swamps the noise."""
+    deep = BLOCK_CONTRAST * matrix.noise_power < _signal_level(matrix)
+    if matrix.symmetric or not deep.any():
+        return []
     patch, size = matrix.patch, np.sqrt(matrix.patch.pixel_area)
     neighbours = hp.get_all_neighbours(patch.nside, patch.pixels)
     on_rim = ((neighbours >= 0) & ~np.isin(neighbours, patch.pixels)).any(axis=0)
-    rim = np.flatnonzero(on_rim & (matrix.noise_power < _signal_level(matrix)))
+    rim = np.flatnonzero(on_rim & deep)
     centres = np.transpose(hp.pix2vec(patch.nside, patch.pixels))
     tree, left = (
         KDTree(centres),

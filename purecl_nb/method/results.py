@@ -145,7 +145,7 @@ class Bound:
     ----------
     bb
         The error on each BB bandpower. The other BB bands are free, and so is the
-        lowest EE band, guard or not.
+        lowest EE band, guard or not. With a filter, every EE band is.
     bb_uncertainty
         The Monte Carlo uncertainty of those errors.
     ee

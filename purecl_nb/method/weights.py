@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from purecl_nb.inputs.bands import Bands
-from purecl_nb.inputs.binning import with_guards
+from purecl_nb.inputs.binning import is_guard, with_guards
 from purecl_nb.inputs.sky import is_missing
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.maths.arrays import Complex, Real
@@ -110,8 +110,9 @@ class Weights:
 
     @property
     def converged(self) -> bool:
-        """False if the optimiser ran out of steps on any set."""
-        records = [r for s in self.sets for r in (s.e_convergence, s.b_convergence)]
+        """False if the optimiser ran out of steps on the set of a requested band."""
+        sets = [s for s in self.sets if not is_guard(self.bands, s.lo, s.hi)]
+        records = [r for s in sets for r in (s.e_convergence, s.b_convergence)]
         return all(record is None or record.converged for record in records)
 
     def __repr__(self) -> str:

@@ -2,7 +2,8 @@
 
 With P_a the covariance of parameter a's modes, ``F_ab = tr(C^-1 P_a C^-1 P_b) / 2``.
 For a random field p with covariance P_a, that is the mean of ``x.P_b.x / 2`` with
-``x = C^-1 p``, so one solve gives a whole row. A band with few modes would need many
+``x = C^-1 p``, so one solve gives a whole row. A filter acts on p, and its transpose on
+x. A band with few modes would need many
 such probes, so its leading modes are summed exactly and only the rest is sampled.
 """
 
@@ -11,15 +12,17 @@ from concurrent.futures import Executor
 import numpy as np
 
 from purecl_nb.inputs.bands import Bands
+from purecl_nb.inputs.model import DataModel
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
-from purecl_nb.maths.parallel import Progress, run_tasks
+from purecl_nb.maths.modes import mode_count
+from purecl_nb.maths.parallel import Progress
 from purecl_nb.method.covariance import FEWEST_DRAWS, draws_needed
 from purecl_nb.method.forecast import mode_information
 from purecl_nb.method.results import Bound
 from purecl_nb.optimal.fisher import bound_from_fisher, fisher_templates
-from purecl_nb.optimal.inverse import InverseCovariance, Modes, mode_count, sky_response
+from purecl_nb.optimal.inverse import InverseCovariance
 
 
 def optimal_bound(
@@ -37,22 +40,28 @@ def optimal_bound(
     It costs a few hundred solves with the maps' covariance on a patch of 1% of the sky.
     The keywords are those of `Estimator.covariance`.
     """
-    inverse, templates = (
-        InverseCovariance(survey, theory),
-        fisher_templates(survey, theory, bands),
-    )
+    inverse = InverseCovariance(survey, theory)
+    templates = fisher_templates(survey, theory, bands)
     information = mode_information(survey, theory)
-    tasks, labels = [], []
+    sets, labels = [], []
     for index in np.flatnonzero(templates.any(axis=(1, 2))).tolist():
         rng = np.random.default_rng([seed, index])
         exact, drawn = _probes(inverse, templates[index], information, accuracy, rng)
-        tasks += [(index, vector) for vector in [*exact, *drawn]]
+        sets.append((templates[index], np.vstack([exact, drawn])))
         labels += [(index, 0)] * len(exact) + [(index, len(drawn))] * len(drawn)
-    job = inverse, templates
-    done = dict(
-        run_tasks(_row, job, tasks, executor=executor, progress=progress, label="bound")
+    inverse.factorise(len(labels), executor=executor, progress=progress)
+    starts = np.cumsum([0, *(len(vectors) for _, vectors in sets)])
+    rows, sky = (
+        np.empty((len(labels), len(templates))),
+        DataModel([survey], None, noise=False),
     )
-    rows = np.array([done[i] for i in range(len(tasks))])
+    solving = inverse.solve_modes(
+        sets, label="bound", executor=executor, progress=progress
+    )
+    for number, first, solved in solving:
+        for row, x in enumerate(solved, starts[number] + first):
+            response = sky.response(x[None, None])[0][0, 0, 0, 0]
+            rows[row] = np.einsum("psl,ssl->p", templates, response) / 2
     return bound_from_fisher(
         survey, theory, bands, _assemble(rows, *np.transpose(labels))
     )
@@ -66,23 +75,16 @@ def _probes(
     rng: np.random.Generator,
 ) -> tuple[Real, Real]:
     """Return the vectors to sum exactly, and random ones orthogonal to them."""
-    survey, modes = inverse.survey, Modes(inverse.patch, template)
+    survey, modes = inverse.survey, inverse.modes(template)
     share = information * (template.sum(axis=0) / template.max()) ** 2
     density = survey.fsky * (2 * np.arange(share.size) + 1)
     draws = int(draws_needed(share.sum() ** 2 / np.sum(share**2 / density), accuracy))
-    count = mode_count(survey, modes.lmin, modes.lmax + 1)
+    count = mode_count(survey.fsky, survey.nside, modes.lmin, modes.lmax + 1)
     exact: Real = np.zeros((0, modes.size))
     if count <= 1.5 * draws:
-        exact, draws = modes.leading(count, survey.noise), FEWEST_DRAWS
+        exact, draws = inverse.leading(template, count), FEWEST_DRAWS
     drawn = rng.standard_normal((draws, modes.size))
     return exact, drawn - drawn @ exact.T @ exact
-
-
-def _row(job: tuple[InverseCovariance, Real], task: tuple[int, Real]) -> Real:
-    (inverse, templates), (index, vector) = job, task
-    filtered = inverse(Modes(inverse.patch, templates[index]).field(vector))
-    response = sky_response(inverse.patch, filtered, inverse.survey.lmax)
-    return np.tensordot(templates, response[:2]) / 2
 
 
 def _assemble(rows: Real, owner: Real, draws: Real) -> Real:

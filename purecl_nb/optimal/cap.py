@@ -13,7 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from purecl_nb.inputs.aliasing import Aliasing
 from purecl_nb.inputs.bands import Bands
-from purecl_nb.inputs.binning import measured_bands, with_guards
+from purecl_nb.inputs.binning import ee_spectra, measured_bands, with_guards
+from purecl_nb.inputs.noise import Noise
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Integer, Real
@@ -33,14 +34,16 @@ from purecl_nb.optimal.fisher import (
 def cap_bound(survey: Survey, theory: Theory, bands: Bands) -> Bound:
     """Return the optimal errors, exactly, for a survey made of whole, even rings."""
     templates = fisher_templates(survey, theory, bands)
+    guarded, requested = with_guards(survey, bands)
+    for_ee = templates[:, ::-1].copy()  # with EE and BB exchanged, and EE shaped
+    for_ee[: len(guarded), 0] = ee_spectra(guarded, survey.lmax) * survey.transfer**2
     fisher = np.zeros((2, len(templates), len(templates)))
     for count, _, ell, root, (table,) in _Rings(survey).blocks(theory, spins=[2]):
         modes = np.linalg.inv(root) @ np.hstack(_e_and_b(table))
-        for total, spectra in zip(fisher, [templates[:, ::-1], templates], strict=True):
+        for total, spectra in zip(fisher, [for_ee, templates], strict=True):
             total += (
                 count / 2 * _traces([_outer(modes, t[:, ell].ravel()) for t in spectra])
             )
-    requested = with_guards(survey, bands)[1]
     ee = bandpower_errors(fisher[0, :-2, :-2])[requested]
     return replace(bound_from_fisher(survey, theory, bands, fisher[1:]), ee=ee)
 
@@ -87,6 +90,10 @@ class _Rings:
         self.counts = np.bincount(self.patch.ring)
         if not self.patch.whole_rings:
             raise ValueError("the exact method needs whole rings: a cap on the pole")
+        if survey.filter or survey.noise_covariance is not None:
+            raise ValueError(
+                "the exact method needs unfiltered maps, with equal noise on Q and U"
+            )
         self.require_even(survey.noise[None], "the noise")
 
     def sums(self, fields: Real) -> Real:
@@ -108,7 +115,10 @@ class _Rings:
         not negligible, the Cholesky factor of C on those rings, and the harmonics.
         """
         signal, lmax = Aliasing(self.survey).signal(theory), self.survey.lmax
-        noise = self.sums(self.survey.noise[None] ** 2)[0] / self.counts**2
+        parts = Noise(self.survey)
+        red = np.zeros(lmax + 1) if parts.red is None else parts.red[: lmax + 1]
+        white, sigma = self.sums(np.array([parts.white[0], parts.sigma])) / self.counts
+        noise = white / self.counts
         orders, theta = self.patch.orders(lmax), self.patch.theta
         reached = highest_order(np.arange(lmax + 1) * np.sin(theta).max())
         for chunk in np.array_split(orders, orders.size // 8 + 1):
@@ -120,8 +130,11 @@ class _Rings:
             for count, *table in zip(
                 self.patch.multiplicity(chunk), *tables, strict=True
             ):
-                e, b = map(_outer, _e_and_b(table[0]), signal[:, ell])
-                root = np.linalg.cholesky(e + b + np.diag(np.tile(noise[used], 2)))
+                modes, rms = _e_and_b(table[0]), np.tile(sigma[used], 2)[:, None]
+                total = np.diag(np.tile(noise[used], 2))
+                for rows, power in zip(modes, signal[:, ell], strict=True):
+                    total += _outer(rows, power) + _outer(rms * rows, red[ell])
+                root = np.linalg.cholesky(total)
                 yield count, used, ell, root, table
 
 

@@ -15,13 +15,15 @@ def fisher_templates(survey: Survey, theory: Theory, bands: Bands) -> Real:
     """Return the smoothed (EE, BB) of each parameter: (parameters, 2, lmax + 1).
 
     They are the flat BB bandpowers, guards included; then the lowest EE bandpower,
-    which on a patch is easily confused with the lowest BB; and then r and A_lens, whose
-    spectra are cut to the multipoles that the requested bands cover.
+    which on a patch is easily confused with the lowest BB, or every EE bandpower if a
+    filter mixes them; and then r and A_lens, whose spectra are cut to the multipoles
+    that the requested bands cover.
     """
     flat = flat_spectra(with_guards(survey, bands)[0], survey.lmax)
     covered = flat_spectra(bands, survey.lmax).any(axis=0)
-    spectra = np.vstack([flat, flat[0], amplitude_templates(survey, theory) * covered])
-    is_ee = (np.arange(len(spectra)) == len(flat))[:, None]
+    ee = flat if survey.filter else flat[:1]
+    spectra = np.vstack([flat, ee, amplitude_templates(survey, theory) * covered])
+    is_ee = np.repeat([False, True, False], [len(flat), len(ee), 2])[:, None]
     return np.stack([spectra * is_ee, spectra * ~is_ee], axis=1) * survey.transfer**2
 
 
@@ -39,8 +41,7 @@ def bound_from_fisher(
 
     The guard bands are left free when an amplitude is fitted, as in an estimator.
     """
-    guarded, requested = with_guards(survey, bands)
-    size = len(guarded) + 1
+    requested, size = with_guards(survey, bands)[1], fisher.shape[-1] - 2
     errors = bandpower_errors(fisher[:, :size, :size])[:, requested]
     guards = [*range(requested.start), *range(requested.stop, size)]
     information = np.zeros((len(fisher), 2))

@@ -1,115 +1,225 @@
-"""The inverse covariance of a survey's maps, and the modes it is applied to."""
+"""The inverse of a survey's covariance C = F S F^T + N, by iteration or outright."""
 
 import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from functools import cached_property
+from threading import Lock
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
-from purecl_nb.inputs.aliasing import Aliasing
+from purecl_nb.inputs.limits import available_memory
+from purecl_nb.inputs.model import DataModel
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
-from purecl_nb.maths.arrays import Real
+from purecl_nb.maths.arrays import Integer, Real
 from purecl_nb.maths.conjugate import Operator, deflated, solve
+from purecl_nb.maths.modes import Modes
+from purecl_nb.maths.packed import PackedMatrix
+from purecl_nb.maths.parallel import Progress, run_tasks
 from purecl_nb.maths.transforms import Patch
-from purecl_nb.method.objective import DataCovariance
-from purecl_nb.method.preconditioners import two_level
+from purecl_nb.method.objective import CORRELATION_LENGTH, SignalPlusNoise
+from purecl_nb.method.preconditioners import diagonal, two_level
 
 TOLERANCE = 1e-2
 MAX_STEPS = 1000
 LARGEST_MODES = 20  # E modes that span the patch, and far outshine all the others
+NOISE_FLOOR = 0.01  # of the unfiltered noise, kept so that C is positive definite
+DENSE_PIXELS = 12_000  # whose matrix takes 2.3 GB
+DENSE_SHARE = 0.95  # of the information, which those pixels must hold
+_PRODUCTS_PER_SOLVE = 100  # roughly, counting the preconditioner
+
+_building = Lock()
 
 
 class InverseCovariance:
-    """Multiplies (Q, U) on the observed pixels by C^-1, by conjugate gradients."""
+    """Multiplies (Q, U) on the observed pixels by C^-1, by conjugate gradients.
+
+    `factorise` turns it into a dense solve, where that is the cheaper.
+    """
 
     def __init__(self, survey: Survey, theory: Theory) -> None:
-        self.survey, self.patch = survey, Patch(survey.nside, survey.pixels)
-        self._matrix = DataCovariance(survey, Aliasing(survey).signal(theory))
+        self.survey, self.model = survey, DataModel.of(survey, theory)
+        self.dense: tuple[Integer, PackedMatrix] | None = None
+        assert self.model.signal is not None
+        self._kernel = np.eye(2)[..., None] * self.model.signal[0, 0]
+        self._thinned = self.model.patch.thinned(CORRELATION_LENGTH)
 
-    @threadpool_limits.wrap(limits=1, user_api="blas")  # threads would reorder sums
-    def __call__(self, qu: Real) -> Real:
-        solution, _, converged = solve(
-            self._matrix.apply, qu, self._precondition, TOLERANCE, MAX_STEPS
+    def times(self, qu: Real, *, exact: bool = False) -> Real:
+        """Multiply maps of shape (n, 2, pixels) by C, times the pixel area."""
+        model, (noise,) = self.model, self.model.noises
+        back = model.adjoint(0, qu)
+        sky = np.array([self._convolve(x, self._kernel, exact) for x in back])
+        if noise.red is not None:
+            red = np.eye(2)[..., None] * noise.red
+            sky += [
+                noise.sigma * self._convolve(noise.sigma * x, red, exact) for x in back
+            ]
+        white = noise.times(qu)
+        if self.survey.filter:
+            white += NOISE_FLOOR * (noise.unfiltered(qu) - white)
+        return model.observe(0, sky) + self.survey.pixel_area * white
+
+    def factorise(
+        self,
+        solves: int,
+        *,
+        share: float = 1.0,
+        executor: Executor | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        """Write C out and factorise it, if it fits and `solves` solves would repay it.
+
+        It may leave out the noisiest pixels, which then get no weight, so long as the
+        rest hold this `share` of the information on BB.
+        """
+        survey, lensing = self.survey, np.median(self._kernel[1, 1, :100])
+        information = (lensing + survey.pixel_area * survey.noise**2) ** -2
+        best = np.sort(np.argsort(-information, kind="stable")[:DENSE_PIXELS])
+        size = 2 * best.size
+        enough = (
+            best.size == information.size
+            or information[best].sum() > share * information.sum()
         )
+        if (
+            not enough
+            or size > _PRODUCTS_PER_SOLVE * solves
+            or 5 * size**2 > available_memory()
+        ):
+            return
+        rows, matrix = np.r_[best, best + information.size], PackedMatrix(size)
+        batches = np.array_split(np.arange(size), size // 64 + 1)
+        work: dict[str, Any] = {
+            "executor": executor,
+            "progress": progress,
+            "task_bytes": 1e8,
+        }
+        for i, columns in run_tasks(
+            _columns, (self, rows), batches, label="matrix", **work
+        ):
+            for index, column in zip(batches[i], columns, strict=True):
+                matrix.put(index, column)
+        if not matrix.factorise():
+            raise ValueError(_INDEFINITE)
+        self.dense = rows, matrix
+
+    def __call__(self, qu: Real) -> Real:
+        """Multiply maps of shape (n, 2, pixels) by C^-1."""
+        if self.dense is None:
+            return self.survey.pixel_area * np.array([self._iterate(x) for x in qu])
+        (rows, matrix), solved = self.dense, np.zeros((len(qu), qu[0].size))
+        solved[:, rows] = matrix.solve(qu.reshape(solved.shape)[:, rows])
+        return self.survey.pixel_area * solved.reshape(qu.shape)
+
+    def modes(self, spectra: Real) -> Modes:
+        """Return the fields of smoothed spectra (EE, BB) on the sky that is seen."""
+        return Modes(self.model.patch, spectra)
+
+    def leading(self, spectra: Real, count: int) -> Real:
+        """Return the vectors of those `modes` that the survey sees best."""
+        weight = np.zeros(self.model.patch.pixels.size)
+        seen = np.searchsorted(self.model.patch.pixels, self.survey.pixels)
+        weight[seen] = self.survey.noise.min() / self.survey.noise
+        return self.modes(spectra).leading(count, weight)
+
+    def solve_modes(
+        self,
+        sets: Sequence[tuple[Real, Real]],
+        *,
+        label: str,
+        executor: Executor | None,
+        progress: Progress | None,
+    ) -> Iterator[tuple[int, int, Real]]:
+        """Yield ``C^-1 F p`` for sets of (spectra, vectors) of `modes` p, as they come.
+
+        Each batch of solutions comes after its set's number and its first vector's.
+        """
+        step = 1 if self.dense is None else 256
+        places = [
+            (i, j) for i, (_, x) in enumerate(sets) for j in range(0, len(x), step)
+        ]
+        tasks = [(sets[i][0], sets[i][1][j : j + step]) for i, j in places]
+        size = 3000 * self.survey.pixels.size + 100 * self.survey.lmax**2
+        executor = None if self.dense else executor  # the matrix is too large to send
+        work: dict[str, Any] = {
+            "executor": executor,
+            "progress": progress,
+            "task_bytes": size,
+        }
+        for index, solved in run_tasks(_solved, self, tasks, label=label, **work):
+            yield *places[index], solved
+
+    def _convolve(self, qu: Real, kernel: Real, exact: bool) -> Real:
+        """Convolve, thinning the small scales only, unless `exact`.
+
+        The E modes that span the patch have long correlations, and an inverse that
+        missed them would take them for B.
+        """
+        if exact or self._thinned.stride == 1:
+            return self.model.patch.convolve(qu, (2,), kernel)
+        fade = 4 / CORRELATION_LENGTH  # in l: the rest then has short correlations
+        large = kernel * ndtr(4 - np.arange(kernel.shape[-1]) / fade)
+        whole = self.model.patch.convolve(qu, (2,), large[..., : int(9 * fade)])
+        return whole + self._thinned.convolve(qu, (2,), kernel - large)
+
+    def _product(self, qu: Real) -> Real:
+        return self.times(qu[None])[0]
+
+    @threadpool_limits.wrap(limits=1, user_api="blas")  # its products are too small
+    def _iterate(self, qu: Real) -> Real:
+        with _building:
+            precondition = self._precondition
+        solution, gains, converged = solve(
+            self._product, qu, precondition, TOLERANCE, MAX_STEPS
+        )
+        if np.any(np.diff(gains) < 0):
+            raise ValueError(_INDEFINITE)
         if not converged:
             warnings.warn(
                 f"the inverse covariance did not converge in {MAX_STEPS} steps",
                 stacklevel=2,
             )
-        return self.survey.pixel_area * solution
+        return solution
 
     @cached_property
     def _precondition(self) -> Operator:
-        modes = Modes(
-            self.patch, np.outer([1, 0], np.r_[0, 0, 1 / np.arange(2, 30) ** 2])
+        survey = self.survey
+        patch = Patch(survey.nside, survey.pixels)
+        power = survey.pixel_area * survey.noise**2
+        unfiltered = SignalPlusNoise(
+            patch.thinned(CORRELATION_LENGTH), (2,), self._kernel, np.ones(2), power
         )
-        largest = [
-            modes.field(x) for x in modes.leading(LARGEST_MODES, self.survey.noise)
-        ]
-        return deflated(
-            self._matrix.apply, two_level(self._matrix, 1.0), np.array(largest)
-        )
+        if survey.filter:  # the other parts assume that B is faint, and it no longer is
+            return diagonal(unfiltered)
+        spectra = np.outer([1, 0], np.r_[0, 0, 1 / np.arange(2, 30) ** 2])
+        modes, largest = self.modes(spectra), self.leading(spectra, LARGEST_MODES)
+        fields = np.array([modes.field(x) for x in largest])
+        return deflated(self._product, two_level(unfiltered, 1.0), fields)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the preconditioner out: each process builds its own."""
         return {name: x for name, x in vars(self).items() if name != "_precondition"}
 
 
-def sky_response(patch: Patch, qu: Real, lmax: int) -> Real:
-    """Return how the mean square of ``qu . map`` depends on EE, BB and EB at each l."""
-    alm = patch.analysis(qu / patch.pixel_area, (2,), lmax)
-    (ee, eb), (_, bb) = patch.cross_spectra(alm, alm)
-    return np.array([ee, bb, 2 * eb])
+_INDEFINITE = (
+    "the filtered noise F N is not a covariance: give the map-maker's own QQ, QU and "
+    "UU as the noise, or use filter_noise='applied'"
+)
 
 
-def mode_count(survey: Survey, lo: int, hi: int) -> int:
-    """Return how many modes describe a band on the footprint.
-
-    A patch of radius R blurs multipoles by about 4 / R, which widens the band.
-    """
-    blur = 4 / np.arccos(1 - 2 * survey.fsky)
-    count = survey.fsky * ((hi + blur) ** 2 - max(lo - blur, 0) ** 2) + 6
-    return min(int(count), hi**2 - lo**2, 2 * survey.pixels.size)
+def _solved(inverse: InverseCovariance, task: tuple[Real, Real]) -> Real:
+    modes = inverse.modes(task[0])
+    return inverse(
+        inverse.model.observe(0, np.array([modes.field(x) for x in task[1]]))
+    )
 
 
-class Modes:
-    """Fields with given spectra (EE, BB), each described by a real vector.
-
-    The field of a vector of unit Gaussians is a random sky with those spectra.
-    """
-
-    def __init__(self, patch: Patch, spectra: Real) -> None:
-        ell = np.flatnonzero(spectra.any(axis=0))
-        self.patch, self.lmin, self.lmax = patch, int(ell[0]), int(ell[-1])
-        m = patch.orders(self.lmax)[:, None]
-        power = spectra[:, None, : self.lmax + 1] * (np.arange(self.lmax + 1) >= m)
-        scale = np.sqrt(power / patch.multiplicity(m)).repeat(2, axis=-1)
-        scale[:, 0, 1::2] = 0  # at m = 0 there is no imaginary part
-        self._used = scale > 0
-        self._scale = scale[self._used]
-        self._count = np.broadcast_to(patch.multiplicity(m), scale.shape)[self._used]
-        self.size = self._scale.size
-
-    def field(self, vector: Real) -> Real:
-        """Return (Q, U) on the observed pixels."""
-        parts = np.zeros(self._used.shape)
-        parts[self._used] = self._scale * vector
-        return self.patch.synthesis(parts.view(complex), (2,))
-
-    def leading(self, count: int, noise: Real) -> Real:
-        """Return, as orthonormal rows, the vectors that the survey sees best."""
-        weight = noise.min() / noise
-
-        def seen(vector: Real) -> Real:
-            alm = self.patch.analysis(weight * self.field(vector), (2,), self.lmax)
-            return self._scale * self._count * alm.view(float)[self._used]
-
-        # One step of subspace iteration from a fixed start, then Rayleigh-Ritz.
-        start = np.random.default_rng(0).standard_normal(
-            (min(count + 10, self.size), self.size)
-        )
-        basis = np.linalg.qr(np.array([seen(x) for x in start]).T)[0].T
-        rotation = np.linalg.eigh(np.array([seen(x) for x in basis]) @ basis.T)[1]
-        return rotation[:, ::-1][:, :count].T @ basis
+def _columns(shared: tuple[InverseCovariance, Integer], batch: Integer) -> Real:
+    inverse, rows = shared
+    units = np.zeros((batch.size, 2 * inverse.survey.pixels.size))
+    units[np.arange(batch.size), rows[batch]] = 1
+    columns = inverse.times(units.reshape(batch.size, 2, -1), exact=True)
+    return columns.reshape(units.shape)[:, rows]

@@ -2,30 +2,36 @@
 
 The optimal estimator of band a is ``d.C^-1.P_a.C^-1.d``. On a patch P_a has low rank,
 ``P_a = sum_i p_i p_i``, so the estimator is the sum of the squares of ``v_i . d`` for a
-few filters ``v_i = C^-1 p_i``. Their windows and noise bias are computed from the
-filters themselves. An imperfect solve or a wrong theory therefore costs a little
-precision, but brings no bias.
+few filters ``v_i = C^-1 F p_i``, where F is the survey's own filter if it has one.
+Their windows and noise bias are computed from the filters themselves. An imperfect
+solve or a wrong theory therefore costs a little precision, but brings no bias.
 
 The lowest BB band, usually a guard, rests on modes that could as well be E. The two
-lowest EE bands get filters too, so that they see the same modes and these cancel.
+lowest EE bands get filters too, so that they see the same modes and these cancel. A
+survey's filter mixes E and B everywhere, so then every replaced band has both.
 """
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from purecl_nb.inputs.bands import Bands
-from purecl_nb.inputs.binning import flat_spectra, with_guards
+from purecl_nb.inputs.binning import flat_spectra, measured_bands
+from purecl_nb.inputs.limits import require_memory
+from purecl_nb.inputs.model import DataModel
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
+from purecl_nb.maths.modes import mode_count
 from purecl_nb.maths.parallel import Progress, run_tasks
 from purecl_nb.method.estimator import Estimator
 from purecl_nb.method.forms import PseudoForms
+from purecl_nb.method.response import PROBES, sky_spectra
 from purecl_nb.method.weights import Weights
-from purecl_nb.optimal.inverse import InverseCovariance, Modes, mode_count, sky_response
+from purecl_nb.optimal.inverse import DENSE_SHARE, InverseCovariance
 
 _Key = tuple[int, tuple[int, int]]  # 0 for EE or 1 for BB, and a band
 
@@ -33,8 +39,9 @@ _Key = tuple[int, tuple[int, int]]  # 0 for EE or 1 for BB, and a band
 class QMLEstimator(Estimator):
     """An `Estimator` whose lowest BB bands are quadratic maximum likelihood.
 
-    So is the lowest EE band. The rest come from `weights`. All are decoupled together,
-    and `covariance` is their joint covariance.
+    So is the lowest EE band, or every EE band in that range if the survey has a filter.
+    The rest come from `weights`. All are decoupled together, and `covariance` is their
+    joint covariance. It serves one channel.
 
     Parameters
     ----------
@@ -43,7 +50,10 @@ class QMLEstimator(Estimator):
     below
         Bands whose upper edge is at most this are replaced. The cost is one solve
         with the maps' covariance for each mode, of which there are two to three times
-        ``fsky * below**2``.
+        ``fsky * below**2``. If 12,000 pixels hold nearly all the information, the
+        covariance is factorised once instead, which makes a wide survey affordable.
+    probes, seed
+        As for `Estimator`.
     executor
         Runs the solves in parallel.
     progress
@@ -56,46 +66,46 @@ class QMLEstimator(Estimator):
         theory: Theory,
         *,
         below: int,
+        probes: int = PROBES,
+        seed: int = 0,
         executor: Executor | None = None,
         progress: Progress | None = None,
     ) -> None:
-        survey, replaced = (
-            weights.survey,
-            _replaced(weights.survey, weights.bands, below),
+        survey, inverse = weights.survey, InverseCovariance(weights.survey, theory)
+        counts = _replaced(survey, weights.bands, below)
+        total, pixels = sum(counts.values()), survey.pixels.size
+        require_memory(
+            8 * total * pixels, f"QML below l = {below}", "use a lower limit or nside"
         )
-        inverse, tasks = InverseCovariance(survey, theory), []
-        for key in replaced:
-            vectors = _modes(inverse, key).leading(
-                mode_count(survey, *key[1]), survey.noise
+        work: dict[str, Any] = {"executor": executor, "progress": progress}
+        tasks = [(_spectra(survey, key), count) for key, count in counts.items()]
+        size = max(40 * n * np.sum(2 * np.nonzero(x)[1] + 1) for x, n in tasks)
+        found = dict(
+            run_tasks(
+                _leading, inverse, tasks, label="modes", task_bytes=float(size), **work
             )
-            tasks += [(key, vector) for vector in vectors]
-        filters = np.empty((len(tasks), 2, survey.pixels.size), np.float32)
-        windows = np.empty((len(tasks), 3, survey.lmax + 1))
-        for i, solved in run_tasks(
-            _filter,
-            inverse,
-            tasks,
-            executor=executor,
-            progress=progress,
-            label="filters",
-        ):
-            filters[i], windows[i] = solved
-        starts = np.cumsum([mode_count(survey, *band) for _, band in replaced])[:-1]
-        self._filters = {
-            key: _Filters(vectors, response.sum(axis=0))
-            for key, vectors, response in zip(
-                replaced,
-                np.split(filters, starts),
-                np.split(windows, starts),
-                strict=True,
-            )
-        }
-        super().__init__(weights)
+        )
+        sets = [(spectra, found[i]) for i, (spectra, _) in enumerate(tasks)]
+        inverse.factorise(total, share=DENSE_SHARE, **work)
+        filters = [_Filters(np.empty((len(x), 2, pixels), np.float32)) for _, x in sets]
+        for index, first, solved in inverse.solve_modes(sets, label="filters", **work):
+            filters[index].add(first, solved, inverse.model)
+        self._filters = dict(zip(counts, filters, strict=True))
+        del inverse, found, sets  # they can take gigabytes
+        super().__init__(weights, probes=probes, seed=seed, **work)
+
+    def _response(self, **options: Any) -> tuple[Real, Real]:
+        windows, noise = super()._response(**options)
+        bands = list(measured_bands(self.survey, self.bands))
+        for (kind, band), filters in self._filters.items():
+            windows[kind, bands.index(band)] = filters.windows
+            noise[kind, bands.index(band)] = filters.noise
+        return windows, noise
 
     def _quadratic_forms(self) -> list[PseudoForms]:
         return [
             _JoinedForms(
-                **vars(forms),
+                **{field.name: getattr(forms, field.name) for field in fields(forms)},
                 filters={
                     (kind, forms.bands.index(band)): filters
                     for (kind, band), filters in self._filters.items()
@@ -108,37 +118,45 @@ class QMLEstimator(Estimator):
 
 def filter_count(survey: Survey, bands: Bands, below: int) -> int:
     """Return how many filters a `QMLEstimator` solves for and keeps."""
-    return sum(mode_count(survey, *band) for _, band in _replaced(survey, bands, below))
+    return sum(_replaced(survey, bands, below).values())
 
 
-def _replaced(survey: Survey, bands: Bands, below: int) -> list[_Key]:
+def _replaced(survey: Survey, bands: Bands, below: int) -> dict[_Key, int]:
+    """Return the entries that get filters, and how many each."""
     if below < bands.edges[1]:
         raise ValueError(
             f"no band lies below l = {below}: the lowest one ends at {bands.edges[1]}"
         )
-    low = [
-        x for x in with_guards(survey, bands)[0] if x[1] <= min(below, bands.edges[-1])
-    ]
-    return [(0, band) for band in low[:2]] + [(1, band) for band in low]
+    top = min(below, bands.edges[-1])
+    low = [(lo, hi) for lo, hi in measured_bands(survey, bands) if hi <= top]
+    keys = [(0, band) for band in (low if survey.filter else low[:2])]
+    keys += [(1, band) for band in low]
+    return {key: mode_count(survey.fsky, survey.nside, *key[1]) for key in keys}
 
 
-def _modes(inverse: InverseCovariance, key: _Key) -> Modes:
-    (kind, band), survey = key, inverse.survey
-    flat = flat_spectra(Bands(band), survey.lmax) * survey.transfer**2
-    return Modes(inverse.patch, np.eye(2)[:, [kind]] * flat)
+def _spectra(survey: Survey, key: _Key) -> Real:
+    flat = flat_spectra(Bands(key[1]), survey.lmax) * survey.transfer**2
+    return np.eye(2)[:, [key[0]]] * flat
 
 
-def _filter(inverse: InverseCovariance, task: tuple[_Key, Real]) -> tuple[Real, Real]:
-    solved = inverse(_modes(inverse, task[0]).field(task[1])).astype(np.float32)
-    return solved, sky_response(
-        inverse.patch, solved.astype(float), inverse.survey.lmax
-    )
+def _leading(inverse: InverseCovariance, task: tuple[Real, int]) -> Real:
+    return inverse.leading(*task).astype(np.float32)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Filters:
+    """One bandpower's filters, and the windows and noise bias that they give."""
+
     vectors: Real
-    windows: Real
+    windows: Any = 0.0
+    noise: float = 0.0
+
+    def add(self, first: int, solved: Real, model: DataModel) -> None:
+        kept = self.vectors[first : first + len(solved)]
+        kept[:] = solved
+        sky, noise = model.response(kept[:, None].astype(float))
+        self.windows += sky_spectra(sky[0, 0, 0, 0])[:3]
+        self.noise += noise.item()
 
     def amplitudes(self, qu: Real) -> Real:
         return np.einsum("isx,sx->i", self.vectors, qu)
@@ -152,22 +170,9 @@ class _JoinedForms(PseudoForms):
 
     def evaluate(self, maps: Sequence[Real]) -> Real:
         result = super().evaluate(maps)
-        for entry, f in self.filters.items():
-            result[entry] = f.amplitudes(maps[0]) @ f.amplitudes(maps[-1])
-        return result
-
-    def noise(self) -> Real:
-        result = super().noise()
-        for entry, f in self.filters.items():
-            result[entry] = np.einsum(
-                "isx,isx,x->", f.vectors, f.vectors, self.survey.noise**2
-            )
-        return result
-
-    def windows(self) -> Real:
-        result = super().windows()
-        for entry, f in self.filters.items():
-            result[entry] = f.windows
+        for (kind, band), filters in self.filters.items():
+            amplitudes = np.array([filters.amplitudes(qu) for qu in maps])
+            result[:, :, kind, band] = amplitudes @ amplitudes.T
         return result
 
     def images(self, qu: Real, count: int, kinds: int) -> Iterator[Real]:

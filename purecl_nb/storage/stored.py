@@ -2,10 +2,10 @@
 
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from purecl_nb.inputs.files import File, label
+from purecl_nb.inputs.files import File, label, table_keywords, tables
 
 
 @contextmanager
@@ -19,6 +19,13 @@ def replacing(path: File) -> Iterator[Path]:
             draft.replace(target)
     except OSError as error:
         raise type(error)(f"{label(path)}: {error.strerror or error}") from None
+
+
+def check_headers(path: File) -> None:
+    """Refuse a missing or oversized file, before a library reads it all."""
+    table_keywords(path)
+    with suppress(OSError):  # the format's own reader has better words for damage
+        list(tables(path))
 
 
 def check_version(path: File, found: object, known: int, kind: str) -> None:

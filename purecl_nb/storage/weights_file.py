@@ -1,6 +1,7 @@
 """Weights, with their survey and bands, as a partial-sky HEALPix FITS file."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,13 @@ from astropy.utils.exceptions import AstropyWarning
 
 from purecl_nb.inputs.bands import Bands
 from purecl_nb.inputs.files import File, label, table_keywords
+from purecl_nb.inputs.filters import Filter
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.method.weights import BandWeights, Convergence, Weights
-from purecl_nb.storage.stored import check_version, replacing
+from purecl_nb.storage.stored import check_headers, check_version, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_COVARIANCE = ("QQ", "QU", "UU")
 _B_ROWS = ("W0", "W1RE", "W1IM", "W2RE", "W2IM")
 _MOST_COLUMNS = 999  # of any FITS table
 
@@ -24,7 +27,8 @@ def write_weights(path: File, weights: Weights) -> None:
     """Save weights as a HEALPix FITS file that lists the observed pixels only.
 
     `read_weights` restores them exactly, with their survey, bands and convergence
-    records. An earlier file is replaced once the new one is complete.
+    records. A filter is not stored, but the file says that there was one, and which.
+    An earlier file is replaced once the new one is complete.
     """
     survey, sets = weights.survey, weights.sets
     records = [r for s in sets for r in (s.e_convergence, s.b_convergence)]
@@ -46,24 +50,66 @@ def write_weights(path: File, weights: Weights) -> None:
         ),
         _table("SOLVES", {"OBJECTIVE": np.concatenate([r.history for r in solves])}),
     ]
+    if survey.noise_covariance is not None:
+        units.append(
+            _table(
+                "NOISE", dict(zip(_COVARIANCE, survey.noise_covariance, strict=True))
+            )
+        )
+    if survey.noise_spectrum is not None:
+        units.append(_table("REDNOISE", {"SPECTRUM": survey.noise_spectrum}))
+    if filter := survey.filter:
+        noise = dict(zip(_COVARIANCE, filter.covariance, strict=True))
+        units.append(_table("FILTER", {"PIXEL": filter.sky, **noise}))
+        units.append(_table("FILTERID", {"FINGERPRINT": filter.fingerprint}))
     with replacing(path) as draft:
         fits.HDUList(units).writeto(draft, checksum=True)
 
 
-def read_weights(path: File) -> Weights:
-    """Load a file from `write_weights`, ready for `Estimator`."""
-    version = table_keywords(path).get("PCLWVERS")
-    check_version(path, version, FORMAT_VERSION, "weights")
+def read_weights(path: File, *, filter: Any = None) -> Weights:
+    """Load a file from `write_weights`, ready for `Estimator`.
+
+    Weights that were made for a filtered survey need the same `filter` again, in any
+    form that `Survey` takes.
+    """
+    keywords = table_keywords(path)
+    check_version(path, keywords.get("PCLWVERS"), FORMAT_VERSION, "weights")
+    check_headers(path)
+    if "FILTERED" in keywords and filter is None:
+        raise ValueError(
+            f"{label(path)}: these weights were made for filtered maps, whose spectra "
+            "would be biased without the filter: give it as read_weights(path, filter=)"
+        )
+    if "FILTERED" not in keywords and filter is not None:
+        raise ValueError(
+            f"{label(path)}: these weights were made without a filter: make them again "
+            "for a survey that has it"
+        )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", AstropyWarning)  # as for a wrong checksum
             with Path(path).expanduser().open("rb") as file:
                 with fits.open(file, checksum=True, memmap=False) as units:
-                    return _weights(units)
+                    weights = _weights(units)
+                    stored = [
+                        np.array(units[x].data)
+                        for x in ("FILTER", "FILTERID")
+                        if filter is not None
+                    ]
     except (AstropyWarning, OSError, EOFError, LookupError, TypeError, ValueError):
         raise OSError(
             f"{label(path)}: the weights file is truncated or corrupt"
         ) from None
+    if filter is None:
+        return weights
+    (noise, identity), survey = stored, weights.survey
+    noise = noise[noise["QQ"] > 0]
+    covariance = np.array([noise[name] for name in _COVARIANCE], float)
+    pixels = noise["PIXEL"].astype(np.int64)
+    found = Filter(filter, survey.nside, pixels, covariance, keywords["FILTERED"])
+    if not (found := found.restrict(survey.pixels)).matches(identity["FINGERPRINT"]):
+        raise ValueError(f"{label(path)}: these weights were made with another filter")
+    return replace(weights, survey=survey._with(filter=found))
 
 
 def _table(name: str, columns: dict[str, Any]) -> fits.BinTableHDU:
@@ -92,8 +138,11 @@ def _pixel_table(weights: Weights) -> fits.BinTableHDU:
         OBJECT="PARTIAL",
         POLCCONV="COSMO",
         FWHM=(survey.fwhm, "[arcmin] the BEAM table is what is used"),
-        PIXWIN=(survey.pixel_window, "maps are averages over pixels"),
+        PIXWIN=(survey.pixel_window, "the sky is smoothed by the pixel window"),
+        ALIASING=(survey.aliasing, "maps are averages over pixels"),
     )
+    if survey.filter:
+        table.header["FILTERED"] = survey.filter.noise, "the kind of filtered noise"
     if survey.frame:
         table.header["COORDSYS"] = survey.frame
     return table
@@ -101,17 +150,24 @@ def _pixel_table(weights: Weights) -> fits.BinTableHDU:
 
 def _weights(units: fits.HDUList) -> Weights:
     header, columns = units["WEIGHTS"].header, units["WEIGHTS"].data
-    beam = units["BEAM"].data["BEAM"]
+    beam, noise = units["BEAM"].data["BEAM"], columns["SIGMA"]
+    if "NOISE" in units:
+        noise = [units["NOISE"].data[name] for name in _COVARIANCE]
     survey = Survey.from_pixels(
         header["NSIDE"],
         columns["PIXEL"],
-        columns["SIGMA"],
+        noise,
         fwhm=header["FWHM"],
         pixel_window=header["PIXWIN"],
         beam=beam,
         lmax=beam.size - 1,
         frame=header.get("COORDSYS"),
+        aliasing=header.get("ALIASING"),
     )
+    if "REDNOISE" in units:
+        survey = survey._with(
+            noise_spectrum=np.array(units["REDNOISE"].data["SPECTRUM"], float)
+        )
     history, start, sets = np.array(units["SOLVES"].data["OBJECTIVE"], float), 0, []
     for row in units["SETS"].data:
         records: list[Convergence | None] = [None, None]

@@ -36,6 +36,7 @@ def test_pixel_averages_leave_under_a_third_of_an_error_bar(lat):
     survey = uneven_patch(128, 13, 2.5 / 27.5, lat=lat, fwhm=35.0, pixel_window=True)
     weights = pcl.optimize_weights(survey, THEORY, BANDS)
     with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", "the maps are taken to be averages")
         ours = pcl.Estimator(weights)
     # The isotropic window alone. It is exact for point samples, so on the same skies
     # it takes the cosmic variance out of the comparison.

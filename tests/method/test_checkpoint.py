@@ -1,4 +1,6 @@
+import shutil
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -55,7 +57,7 @@ def test_files_from_other_inputs_are_ignored(tmp_path):
 
 def test_damaged_and_later_files_are_solved_again(tmp_path):
     fresh, _ = optimise(tmp_path)
-    cut, flipped, empty, later = sorted(tmp_path.iterdir())
+    cut, flipped, empty, later, *_ = sorted(tmp_path.iterdir())
     cut.write_bytes(cut.read_bytes()[:2000])
     data = bytearray(flipped.read_bytes())
     data[2000] ^= 1
@@ -67,3 +69,17 @@ def test_damaged_and_later_files_are_solved_again(tmp_path):
     again, solved = optimise(tmp_path)
     assert solved == 4
     assert_same_weights(again, fresh, tolerance=1e-6)
+
+
+def test_a_file_of_version_1_is_resumed_from(tmp_path):
+    (stored,) = (Path(__file__).parents[1] / "stored").glob("weights-*-8-16.npz")
+    shutil.copy(stored, tmp_path)
+    with np.load(stored) as saved:  # marked, to tell it from a new solve
+        np.savez(tmp_path / stored.name, **dict(saved) | {"e": 2 * saved["e"]})
+        survey = pcl.Survey.from_pixels(8, np.arange(100), 1.0, pixel_window=False)
+        theory = pcl.Theory(np.ones(24), np.ones(24) / 16)
+        weights = pcl.optimize_weights(
+            survey, theory, pcl.Bands([8, 16]), checkpoint=tmp_path
+        )
+        assert np.array_equal(weights.at(8).e, 2 * saved["e"])
+        assert np.array_equal(weights.at(8).b, saved["b"])

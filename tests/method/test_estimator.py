@@ -76,14 +76,17 @@ def test_a_cross_spectrum_keeps_the_noise_bias(skies, optimised):
     assert np.allclose(np.array(cross) - auto, optimised.noise_bias, atol=0)
 
 
-def test_flat_bandpowers_come_back_and_power_outside_the_bands_is_guarded(optimised):
+def test_bandpowers_come_back_and_power_outside_the_bands_is_guarded(optimised):
+    """BB is flat in each band, and EE is the real sky's, rescaled outside the bands."""
     ell = np.arange(SURVEY.lmax + 1.0).clip(min=1)
-    flat = 2 * np.pi / (ell * (ell + 1))
-    outside = flat * ((ell < 20) | (ell >= 130))
-    mean = optimised.expected(
-        pcl.Theory(50 * outside + 3 * flat, 20 * outside + flat / 4)
-    )
-    assert np.allclose(mean, np.array([[3], [0.25], [0]]), rtol=1e-9, atol=1e-9)
+    flat, outside = 2 * np.pi / (ell * (ell + 1)), (ell < 20) | (ell >= 130)
+    ee = pcl.Theory.planck2018().ee[: ell.size] * np.where(outside, 50, 3)
+    mean = optimised.expected(pcl.Theory(ee, flat * (20 * outside + 1 / 4)))
+    assert np.allclose(mean.bb, 0.25, rtol=1e-9, atol=0)
+    ee[2:20] = 50 * flat[2:20]  # the EE bandpowers expect no reionisation bump
+    mean = optimised.expected(pcl.Theory(ee, flat * (20 * outside + 1 / 4)))
+    averages = [np.mean((ee / flat)[lo:hi]) for lo, hi in BANDS]
+    assert np.allclose([mean.ee, mean.eb], np.outer([1, 0], averages), 1e-9, 1e-9)
 
 
 def test_a_rotation_of_the_polarisation_gives_the_known_eb(skies, optimised):

@@ -4,7 +4,7 @@ from brute_force import DenseSky, disc
 
 from purecl_nb.maths.transforms import Patch
 from purecl_nb.method.coupling import band_weighting
-from purecl_nb.method.multipoles import adjoint_b, adjoint_e, pseudo_multipoles
+from purecl_nb.method.multipoles import adjoints, pseudo_multipoles
 
 
 @pytest.mark.parametrize("rows", [1, 5])
@@ -17,5 +17,6 @@ def test_multipoles_and_adjoints_apply_the_dense_quadratic_forms(rows):
     alm, weighting = pseudo_multipoles(patch, e, b, qu, 9), band_weighting(4, 10)
     power = patch.cross_spectra(alm, alm) @ weighting
     assert power[[0, 1, 0], [0, 1, 1]] == pytest.approx(images @ qu.ravel(), rel=1e-11)
-    assert np.allclose(adjoint_e(patch, e, alm[0] * weighting).ravel(), images[0])
-    assert np.allclose(adjoint_b(patch, b, alm[1] * weighting).ravel(), images[1])
+    assert np.allclose(
+        adjoints(patch, e, b, alm[None] * weighting).reshape(2, -1), images[:2]
+    )

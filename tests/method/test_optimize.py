@@ -82,7 +82,7 @@ def test_it_warns_with_the_name_of_a_band_that_does_not_converge():
 
 def test_neighbouring_bands_share_weights_unless_told_not_to():
     survey, bands = uneven_patch(32, 20, 0.3), pcl.Bands([20, 40, 50, 60, 70])
-    for share, expected in (1.5, [2, 20, 40, 60]), (1, [2, 20, 40, 50, 60]):
+    for share, expected in (1.5, [2, 20, 40, 60]), (1, [2, 20, 40, 50, 60, 70]):
         sets = pcl.optimize_weights(survey, THEORY, bands, share=share).sets
         assert [s.lo for s in sets] == expected and sets[-1].hi == survey.lmax + 1
 

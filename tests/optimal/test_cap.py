@@ -4,6 +4,7 @@ from brute_force import disc
 from small_surveys import THEORY, dense_covariance, dense_fisher, uneven_patch
 
 import purecl_nb as pcl
+from purecl_nb.inputs.binning import ee_spectra, with_guards
 from purecl_nb.optimal.fisher import bound_from_fisher, fisher_templates
 
 BANDS = pcl.Bands([8, 16, 24])
@@ -19,7 +20,9 @@ def test_bound_matches_dense_algebra():
     )
     assert ours.bb == pytest.approx(dense.bb, rel=1e-3)
     assert ours.forecast.sigma_r == pytest.approx(dense.forecast.sigma_r, rel=1e-3)
-    ee = np.linalg.inv(dense_fisher(CAP, THEORY, templates[:-2, ::-1]))
+    exchanged, guarded = templates[:-2, ::-1].copy(), with_guards(CAP, BANDS)[0]
+    exchanged[:-1, 0] = ee_spectra(guarded, CAP.lmax)
+    ee = np.linalg.inv(dense_fisher(CAP, THEORY, exchanged))
     assert ours.ee == pytest.approx(np.sqrt(np.diag(ee))[1:3], rel=1e-3)
 
 

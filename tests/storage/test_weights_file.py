@@ -4,6 +4,8 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from real_maps import scan_filter, uneven_covariance
+from scipy.sparse.linalg import aslinearoperator
 from small_case import BANDS, THEORY, assert_same_weights, small_survey
 
 import purecl_nb as pcl
@@ -82,8 +84,8 @@ def test_version_1_stays_readable():
 
 
 def test_a_later_version_is_refused(path):
-    fits.setval(path, "PCLWVERS", value=2, ext=1)
-    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+    fits.setval(path, "PCLWVERS", value=3, ext=1)
+    with pytest.raises(ValueError, match="format version 3.*upgrade"):
         pcl.read_weights(path)
 
 
@@ -100,3 +102,23 @@ def test_damage_is_noticed(path):
         path.write_bytes(damaged)
         with pytest.raises(OSError, match="truncated"):
             pcl.read_weights(path)
+
+
+def test_red_noise_q_u_noise_aliasing_and_a_filter_come_back(tmp_path):
+    whole, path = small_survey(), tmp_path / "weights.fits"
+    matrix, noise = scan_filter(16, whole.pixels, 1), uneven_covariance(whole.noise)
+    options = {"knee": 100, "slope": -4, "aliasing": False, "filter": matrix}
+    survey = pcl.Survey.from_pixels(16, whole.pixels, noise, fwhm=200, **options)
+    survey = survey.restrict(np.arange(12 * 16**2) % 9 > 0)
+    weights = pcl.pure_weights(survey, pcl.taper(survey, edge=10), BANDS)
+    pcl.write_weights(path, weights)
+    again = pcl.read_weights(path, filter=aslinearoperator(matrix)).survey
+    assert not again.aliasing and again.pixel_window
+    ours, theirs = (pcl.simulate(x, THEORY, seed=0) for x in (survey, again))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+    with pytest.raises(ValueError, match="made for filtered maps.*filter="):
+        pcl.read_weights(path)
+    with pytest.raises(ValueError, match="made with another filter"):
+        pcl.read_weights(path, filter=scan_filter(16, whole.pixels, 2))
+    with pytest.raises(ValueError, match="made without a filter"):
+        pcl.read_weights(VERSION_1, filter=matrix)

@@ -1,0 +1,68 @@
+"""Gaussian fields on a patch: random ones, and the few modes that describe them."""
+
+import numpy as np
+
+from purecl_nb.maths.arrays import Complex, Real
+from purecl_nb.maths.transforms import Patch
+
+
+def random_harmonics(patch: Patch, lmax: int, rng: np.random.Generator) -> Complex:
+    """Return E and B harmonics with a unit spectrum, laid out for `Patch.synthesis`."""
+    m = patch.orders(lmax)
+    alm = rng.standard_normal((m.size, 2, 2 * (lmax + 1))).view(complex)
+    alm[m == 0] = alm[m == 0].real * np.sqrt(2)
+    return alm.swapaxes(0, 1) / np.sqrt(2 * patch.stride)
+
+
+def mode_count(fsky: float, nside: int, lo: int, hi: int) -> int:
+    """Return how many modes describe a band on a fraction `fsky` of the sky.
+
+    A patch of radius R blurs multipoles by about 4 / R, which widens the band.
+    """
+    blur = 4 / np.arccos(1 - 2 * fsky)
+    count = fsky * ((hi + blur) ** 2 - max(lo - blur, 0) ** 2) + 6
+    return min(int(count), hi**2 - lo**2, round(24 * nside**2 * fsky))
+
+
+class Modes:
+    """Fields with given spectra (EE, BB), each described by a real vector.
+
+    The field of a vector of unit Gaussians is a random sky with those spectra.
+    """
+
+    def __init__(self, patch: Patch, spectra: Real) -> None:
+        ell = np.flatnonzero(spectra.any(axis=0))
+        self.patch, self.lmin, self.lmax = patch, int(ell[0]), int(ell[-1])
+        m = patch.orders(self.lmax)[:, None]
+        power = spectra[:, None, : self.lmax + 1] * (np.arange(self.lmax + 1) >= m)
+        scale = np.sqrt(power / patch.multiplicity(m)).repeat(2, axis=-1)
+        scale[:, 0, 1::2] = 0  # at m = 0 there is no imaginary part
+        self._used = scale > 0
+        self._scale = scale[self._used]
+        self._count = np.broadcast_to(patch.multiplicity(m), scale.shape)[self._used]
+        self.size = self._scale.size
+
+    def harmonics(self, vector: Real) -> Complex:
+        """Return the harmonics (E, B)."""
+        parts = np.zeros(self._used.shape)
+        parts[self._used] = self._scale * vector
+        return parts.view(complex)
+
+    def field(self, vector: Real) -> Real:
+        """Return (Q, U) on the patch."""
+        return self.patch.synthesis(self.harmonics(vector), (2,))
+
+    def leading(self, count: int, weight: Real | float = 1.0) -> Real:
+        """Return, as orthonormal rows, the vectors that a weighted patch sees best."""
+
+        def seen(vector: Real) -> Real:
+            alm = self.patch.analysis(weight * self.field(vector), (2,), self.lmax)
+            return self._scale * self._count * alm.view(float)[self._used]
+
+        # One step of subspace iteration from a fixed start, then Rayleigh-Ritz.
+        start = np.random.default_rng(0).standard_normal(
+            (min(count + 10, self.size), self.size)
+        )
+        basis = np.linalg.qr(np.array([seen(x) for x in start]).T)[0].T
+        rotation = np.linalg.eigh(np.array([seen(x) for x in basis]) @ basis.T)[1]
+        return rotation[:, ::-1][:, :count].T @ basis

@@ -1,0 +1,84 @@
+"""Filters, skies and noise that are made without the package, to test it on."""
+
+import healpy as hp
+import numpy as np
+from brute_force import DenseSky
+from scipy import sparse
+
+
+def scan_filter(nside, pixels, order, *, tilt=30, weights=None):
+    """Fit a polynomial off each tilted row of a patch, in Q and in U."""
+    x, y, z = hp.pix2vec(nside, pixels)
+    lon, lat = np.arctan2(y, x), np.arcsin(z)
+    place = (lon * np.cos(lat.mean()) + 1j * lat) * np.exp(1j * np.radians(tilt))
+    row = np.floor(place.imag / hp.nside2resol(nside))
+    matrix = np.eye(pixels.size)
+    for members in (np.flatnonzero(row == r) for r in np.unique(row)):
+        root = np.ones(members.size) if weights is None else weights[members] ** 0.5
+        degree = min(order, members.size - 2)  # leaves something of a short row
+        templates = np.vander(place.real[members], degree + 1) * root[:, None]
+        fit = templates @ np.linalg.pinv(templates)
+        matrix[np.ix_(members, members)] -= fit * root / root[:, None]
+    rows, columns = np.nonzero(matrix)
+    entries = matrix[rows, columns], (pixels[rows], pixels[columns])
+    return sparse.block_diag(
+        2 * [sparse.csr_array(entries, 2 * [12 * nside**2])], "csr"
+    )
+
+
+def on_pixels(matrix, rows, columns):
+    """The dense part of a full-sky filter."""
+    both = [np.r_[x, x + matrix.shape[0] // 2] for x in (rows, columns)]
+    return matrix[both[0]][:, both[1]].toarray()
+
+
+def healpy_alm(rng, lmax):
+    """E and B harmonics with a unit spectrum."""
+    alm = rng.normal(size=(2, hp.Alm.getsize(lmax), 2)) @ [1, 1j] / np.sqrt(2)
+    alm[:, : lmax + 1] = np.sqrt(2) * alm[:, : lmax + 1].real
+    return alm
+
+
+def healpy_map(alm, ee, bb, nside, fwhm=0.0):
+    lmax = hp.Alm.getlmax(alm.shape[1])
+    ell = hp.Alm.getlm(lmax)[0]
+    beam = hp.gauss_beam(np.radians(fwhm / 60), lmax, pol=True)[:, 1]
+    return np.array(
+        hp.alm2map_spin(alm * beam[ell] * np.sqrt([ee[ell], bb[ell]]), nside, 2, lmax)
+    )
+
+
+def red_noise(rng, nside, lmax, knee, slope):
+    """A full-sky (Q, U) with unit white variance in each pixel, and a red part."""
+    red = hp.nside2pixarea(nside) * (np.arange(lmax + 1).clip(min=2) / knee) ** slope
+    white = rng.normal(size=(2, 12 * nside**2))
+    return white + healpy_map(healpy_alm(rng, lmax), red, red, nside)
+
+
+def uneven_covariance(sigma):
+    """A (QQ, QU, UU) whose mean variance is sigma^2, with strong Q-U structure."""
+    a, b = np.random.default_rng(1).uniform(-0.1, 0.6, (2, sigma.size))
+    return sigma**2 * np.array([1 + a, b, 1 - a])
+
+
+def dense_noise(survey, knee=None, slope=None):
+    """The white and the red parts of an unfiltered survey's noise, as matrices."""
+    qq, qu, uu = map(np.diag, survey.pixel_covariance)
+    white = np.block([[qq, qu], [qu, uu]])
+    if knee is None:
+        return white, 0 * white
+    red = survey.pixel_area * (np.arange(survey.lmax + 1).clip(min=2) / knee) ** slope
+    unit = DenseSky(survey.nside, survey.pixels).covariance(
+        np.array([red, red]), 0 * survey.noise
+    )
+    return white, unit * np.outer(*2 * [np.tile(survey.noise, 2)])
+
+
+def toast_survey(folder, **options):
+    """The filter-and-bin data set that TOAST wrote, scaled to 2.5 uK-arcmin."""
+    import purecl_nb as pcl
+
+    covariance = hp.read_map(folder / "filterbin_filtered_cov.fits", field=(3, 4, 5))
+    covariance = covariance * 1e12 * (2.5 / 1044) ** 2
+    options = {"filter": folder / "filterbin_obs_matrix.npz"} | options
+    return pcl.Survey(covariance, fwhm=60.0, pixel_window=False, **options)
