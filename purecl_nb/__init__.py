@@ -10,6 +10,8 @@ from purecl_nb.inputs.tapers import taper
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.method.estimator import Estimator
 from purecl_nb.method.forecast import forecast, mode_counting
+from purecl_nb.method.joint.estimator import JointEstimator
+from purecl_nb.method.joint.results import JointCovariance, JointSpectra, NullTest
 from purecl_nb.method.optimize import optimize_weights
 from purecl_nb.method.results import Bound, Covariance, Forecast, Spectra
 from purecl_nb.method.weights import BandWeights, Convergence, Weights, pure_weights
@@ -27,6 +29,10 @@ __all__ = [
     "Covariance",
     "Estimator",
     "Forecast",
+    "JointCovariance",
+    "JointEstimator",
+    "JointSpectra",
+    "NullTest",
     "QMLEstimator",
     "Settings",
     "Spectra",

@@ -1,5 +1,6 @@
 """Bandpowers, windows and covariance in the SACC format that likelihood codes read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import permutations
 from pathlib import Path
@@ -8,13 +9,18 @@ from typing import Any
 import numpy as np
 
 from purecl_nb.inputs.bands import Bands
-from purecl_nb.inputs.files import File, label, table_keywords
+from purecl_nb.inputs.channels import Sky
+from purecl_nb.inputs.files import File, label
 from purecl_nb.maths.arrays import Real
 from purecl_nb.method.estimator import Estimator
+from purecl_nb.method.joint.estimator import JointEstimator
+from purecl_nb.method.joint.results import Label, Pair
 from purecl_nb.method.results import SPECTRA, Covariance, Spectra
-from purecl_nb.storage.stored import check_version, replacing
+from purecl_nb.storage.joint_sacc import channel_entries, noise_spectra, unpack_channels
+from purecl_nb.storage.stored import check_headers, check_version, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+SURVEY_VERSION = 1  # one survey needs nothing that came later
 TRACER = "survey"
 CONTENTS = ("auto", "cross", "expected")
 
@@ -26,18 +32,19 @@ class StoredSpectra:
     Attributes
     ----------
     spectra
-        As they were written.
+        As they were written: `Spectra`, or `JointSpectra` for channels.
     covariance
         As it was written, but without its Monte Carlo replicas.
     windows
-        As `Estimator.windows`.
+        As `Estimator.windows`. For channels, a dictionary of each spectrum's own
+        window, (bands, multipoles), by keys such as ``("f090", "f220", "bb")``.
     content
-        As in `write_sacc`.
+        As in `write_sacc`, or "noise" for that companion.
     """
 
-    spectra: Spectra
-    covariance: Covariance
-    windows: Real
+    spectra: Any
+    covariance: Any
+    windows: Any
     content: str
 
     def __repr__(self) -> str:
@@ -46,66 +53,131 @@ class StoredSpectra:
 
 def write_sacc(
     path: File,
-    estimator: Estimator,
-    spectra: Spectra,
-    covariance: Covariance,
+    estimator: Estimator | JointEstimator,
+    spectra: Any,
+    covariance: Any,
     *,
     content: str,
+    bandpasses: Mapping[str, Any] | None = None,
+    fiducial: Sky | None = None,
 ) -> None:
     """Save bandpowers, their windows and their covariance as a SACC FITS file.
 
     The values are D_l in uK^2, and the windows act on the sky's C_l, without the beam.
-    SACC gives each value one window, so those between different spectra, such as from
-    EE into BB, are kept with the tracer. EB is left out if the covariance lacks it.
+    EB is left out if the covariance lacks it. A `JointEstimator` gives the layout that
+    BBPower fits. An `Estimator` gives one tracer, which also keeps the windows between
+    different spectra, such as from EE into BB.
 
     Parameters
     ----------
+    spectra, covariance
+        What the estimator returned.
     content
-        "auto" for the spectra of one map, "cross" for two, or "expected" for a
-        theory seen through the windows.
+        "auto" for the spectra of one map, "cross" for two or for splits, or "expected"
+        for a theory seen through the windows.
+    bandpasses
+        For a `JointEstimator`, each channel's frequency in GHz, its bandpass file, or
+        the two arrays (GHz, response).
+    fiducial
+        For a `JointEstimator`, a sky as in its `expected`. It adds the two companions
+        of a Hamimeche-Lewis likelihood, as ``NAME_noise.fits`` and
+        ``NAME_fiducial.fits``.
     """
-    import sacc  # slow to import, and not needed by workers
-
     if content not in CONTENTS:
         raise ValueError(f"content must be one of {list(CONTENTS)}, not {content!r}")
     if not spectra.bands == covariance.bands == estimator.bands:
         raise ValueError("the spectra, covariance and estimator have different bands")
+    if not isinstance(estimator, JointEstimator):
+        if bandpasses is not None or fiducial is not None:
+            raise ValueError("bandpasses and a fiducial sky need a JointEstimator")
+        layout = _survey_entries(estimator, covariance)
+        return _write(
+            path,
+            SURVEY_VERSION,
+            content,
+            {(TRACER, TRACER): spectra},
+            estimator.bands,
+            *layout,
+        )
+    layout = channel_entries(estimator, covariance, bandpasses)
+    files = {path: (content, spectra)}
+    if fiducial is not None:
+        folder, name = Path(path).parent, Path(path).name.removesuffix(".fits")
+        files[folder / f"{name}_noise.fits"] = (
+            "noise",
+            noise_spectra(estimator, spectra),
+        )
+        files[folder / f"{name}_fiducial.fits"] = (
+            "expected",
+            estimator.expected(fiducial),
+        )
+    for target, (kind, values) in files.items():
+        _write(target, FORMAT_VERSION, kind, values, estimator.bands, *layout)
+
+
+def _survey_entries(
+    estimator: Estimator, covariance: Covariance
+) -> tuple[list[dict[str, Any]], dict[Label, Real], Real]:
+    """Return one survey's tracer, each spectrum's own window, and their covariance."""
     survey, windows = estimator.survey, estimator.windows
-    ell, kinds = np.arange(windows.shape[-1]), 2 if np.isnan(covariance.eb).any() else 3
-    data = sacc.Sacc()
+    kinds = 2 if np.isnan(covariance.eb).any() else 3
+    extra: dict[str, Real] = {
+        "removed_transfer": np.pad(
+            survey.transfer, (0, windows.shape[-1] - 1 - survey.lmax)
+        )
+    }
+    extra |= {
+        _cross_name(i, j): windows[i, :, j].T for i, j in permutations(range(3), 2)
+    }
+    tracer = {"name": TRACER, "beam_extra": extra}
+    own = {
+        (TRACER, TRACER, name): windows[i, :, i]
+        for i, name in enumerate(SPECTRA[:kinds])
+    }
+    size = kinds * len(estimator.bands)
+    return [tracer], own, covariance.matrix[:size, :size]
+
+
+def _write(
+    path: File,
+    version: int,
+    content: str,
+    spectra: Mapping[Pair, Spectra],
+    bands: Bands,
+    tracers: list[dict[str, Any]],
+    windows: dict[Label, Real],
+    covariance: Real,
+) -> None:
+    import sacc  # slow to import, and not needed by workers
+
+    data, ell = sacc.Sacc(), np.arange(next(iter(windows.values())).shape[-1])
     data.metadata.update(
-        purecl_format_version=FORMAT_VERSION,
+        purecl_format_version=version,
         content=content,
         bandpowers="D_l = l(l+1)C_l/2pi in uK^2, beam removed",
         windows_act_on="C_l in uK^2, without the beam",
     )
-    data.add_tracer(
-        "Map",
-        TRACER,
-        quantity="cmb_polarization",
-        spin=2,
-        ell=ell,
-        beam=np.ones(ell.size),  # so that no reader applies the beam a second time
-        beam_extra={
-            "removed_transfer": np.pad(survey.transfer, (0, ell[-1] - survey.lmax))
-        }
-        | {_cross_name(i, j): windows[i, :, j].T for i, j in permutations(range(3), 2)},
-        map_unit="uK_CMB",
-    )
-    for i, name in enumerate(SPECTRA[:kinds]):
-        window = sacc.BandpowerWindow(ell, windows[i, :, i].T)
-        for band, (lo, hi) in enumerate(spectra.bands):
+    for tracer in tracers:
+        data.add_tracer(
+            "NuMap" if "nu" in tracer else "Map",
+            **tracer,
+            quantity="cmb_polarization",
+            spin=2,
+            ell=ell,
+            beam=np.ones(ell.size),  # so that no reader applies the beam a second time
+            map_unit="uK_CMB",
+        )
+    for (a, b, name), weights in windows.items():
+        window, values = (
+            sacc.BandpowerWindow(ell, weights.T),
+            getattr(spectra[a, b], name),
+        )
+        for band, (lo, hi) in enumerate(bands):
+            tags = {"window": window, "window_ind": band, "ell_lo": lo, "ell_hi": hi}
             data.add_data_point(
-                f"cl_{name}",
-                (TRACER, TRACER),
-                getattr(spectra, name)[band],
-                ell=spectra.ell[band],
-                window=window,
-                window_ind=band,
-                ell_lo=lo,
-                ell_hi=hi,
+                f"cl_{name}", (a, b), values[band], ell=bands.ell[band], **tags
             )
-    data.add_covariance(covariance.matrix[: len(data), : len(data)])
+    data.add_covariance(covariance)
     with replacing(path) as draft:
         data.save_fits(str(draft))
 
@@ -114,7 +186,7 @@ def read_sacc(path: File) -> StoredSpectra:
     """Load a file from `write_sacc`, with the windows between spectra in place."""
     import sacc
 
-    table_keywords(path)  # names a missing file, or one that is not FITS
+    check_headers(path)
     damaged = OSError(f"{label(path)}: not a SACC file of ours, or truncated")
     try:
         data = sacc.Sacc.load_fits(str(Path(path).expanduser()))
@@ -124,17 +196,19 @@ def read_sacc(path: File) -> StoredSpectra:
         raise damaged
     version = np.asarray(data.metadata.get("purecl_format_version")).item()
     check_version(path, version, FORMAT_VERSION, "SACC")
-    return _unpacked(data)
+    lows, highs = (sorted(set(data.get_tag(tag))) for tag in ("ell_lo", "ell_hi"))
+    bands = Bands([*lows, highs[-1]])
+    unpack: Any = _unpack_survey if version == SURVEY_VERSION else unpack_channels
+    spectra, covariance, windows = unpack(data, bands)
+    return StoredSpectra(spectra, covariance, windows, str(data.metadata["content"]))
 
 
 def _cross_name(i: int, j: int) -> str:
     return f"window_{SPECTRA[i]}_from_{SPECTRA[j]}"
 
 
-def _unpacked(data: Any) -> StoredSpectra:
-    lows, highs = (data.get_tag(tag, "cl_ee") for tag in ("ell_lo", "ell_hi"))
-    bands, tracer = Bands([*lows, highs[-1]]), data.tracers[TRACER]
-    size = len(bands)
+def _unpack_survey(data: Any, bands: Bands) -> tuple[Spectra, Covariance, Real]:
+    tracer, size = data.tracers[TRACER], len(bands)
     values, matrix = np.full(3 * size, np.nan), np.full((3 * size, 3 * size), np.nan)
     values[: len(data)] = data.mean
     matrix[: len(data), : len(data)] = data.covariance.dense
@@ -144,9 +218,8 @@ def _unpacked(data: Any) -> StoredSpectra:
         windows[i, :, i] = own.weight.T
     for i, j in permutations(range(3), 2):
         windows[i, :, j] = np.transpose(tracer.beam_extra[_cross_name(i, j)])
-    return StoredSpectra(
+    return (
         Spectra(bands, *values.reshape(3, size)),
         Covariance(bands, matrix, np.zeros((0, *matrix.shape))),
         windows,
-        str(data.metadata["content"]),
     )

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import sacc
@@ -29,8 +31,12 @@ def test_sacc_alone_predicts_the_stored_values_from_a_theory(tmp_path, estimator
     np.testing.assert_array_equal(block, covariance.bb)
     window = data.get_bandpower_windows(rows)
     leak = data.tracers["survey"].beam_extra["window_bb_from_ee"]
-    own = THEORY.bb[window.values] @ window.weight
-    np.testing.assert_allclose(own + THEORY.ee[window.values] @ leak, bb, rtol=1e-10)
+    np.testing.assert_allclose(THEORY.bb[window.values] @ window.weight, bb, rtol=1e-8)
+    odd = pcl.Theory(
+        np.full(THEORY.ee.size, 1e-2), THEORY.bb
+    )  # an EE unlike the real sky's
+    own, bb = odd.bb[window.values] @ window.weight, estimator.expected(odd).bb
+    np.testing.assert_allclose(own + odd.ee[window.values] @ leak, bb, rtol=1e-10)
     assert not np.allclose(own, bb, rtol=1e-3, atol=0)
     flat = 2 * np.pi / (window.values[2:] * (window.values[2:] + 1))
     np.testing.assert_allclose(flat @ window.weight[2:], 1)  # C_l in, D_l out
@@ -58,9 +64,9 @@ def test_a_single_band_is_read_back(tmp_path):
 
 def test_a_later_version_is_refused(tmp_path, estimator, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(sacc_file, "FORMAT_VERSION", 2)
+        patch.setattr(sacc_file, "SURVEY_VERSION", 3)
         path, *_ = write(tmp_path, estimator)
-    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+    with pytest.raises(ValueError, match="format version 3.*upgrade"):
         pcl.read_sacc(path)
 
 
@@ -72,3 +78,12 @@ def test_other_files_are_refused(tmp_path, estimator):
     for other in path, tmp_path / "weights.fits":
         with pytest.raises(OSError, match="not a SACC file of ours, or truncated"):
             pcl.read_sacc(other)
+
+
+def test_version_1_stays_readable():
+    stored = pcl.read_sacc(Path(__file__).parents[1] / "stored/spectra_v1.fits")
+    assert stored.content == "expected" and stored.spectra.bands == pcl.Bands([6, 16])
+    sky = np.array([THEORY.ee, THEORY.bb])[:, : stored.windows.shape[-1]]
+    mean = np.tensordot(stored.windows[:, :, :2], sky)
+    np.testing.assert_allclose(stored.spectra, mean, rtol=1e-10)
+    assert np.linalg.eigvalsh(stored.covariance.matrix).min() > 0

@@ -1,0 +1,1 @@
+"""The same estimator for several channels, each with several splits."""
