@@ -12,7 +12,7 @@
 # %% tags=["hide-input"]
 import warnings
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -24,6 +24,8 @@ from matplotlib.ticker import LogFormatter
 from scipy.stats import chi2
 
 import purecl_nb as pcl
+from purecl_nb.inputs.aliasing import Aliasing
+from purecl_nb.method.objective import Objective
 from purecl_nb.paper.claims import table
 from purecl_nb.paper.plots import show_map, show_spin, use_style
 from purecl_nb.paper.progress import progress
@@ -103,7 +105,8 @@ fig, axes = plt.subplots(len(shown), 2, figsize=(10, 3.2 * len(shown)), squeeze=
 for (left, right), one in zip(axes, shown, strict=True):
     peak, name = one.w0.max(), f"$\\ell$ = {one.lo}–{min(one.hi, bands.edges[-1])}"
     show_map(left, *where, one.w0 / peak, label="$W_0$ / peak")
-    show_spin(right, *where, one.w1 / peak, spin=1, label="$|W_1|$ / peak [rad$^{-1}$]")
+    label = "$|W_1|$ / peak [rad$^{-1}$]"
+    show_spin(right, *where, one.w1 / peak, spin=1, label=label, marks=11)
     left.set_title(f"The window, {name}")
     right.set_title(f"The first counterterm, {name}")
 plt.show()
@@ -112,6 +115,13 @@ plt.show()
 # $W_0$ is the window on the map. Where E modes outshine the noise, it falls towards
 # zero at the edges, and the counterterms $W_1$ and $W_2$ follow its derivatives and
 # cancel the leakage. Where noise dominates, it tends to inverse-variance weighting.
+#
+# The pixels on a rim may stand out, and even alternate in sign, as they do round the
+# made-up survey's holes in its lowest band. This belongs to the optimum. A beam that is
+# wider than the pixels makes the sky smooth, so differences between the last few pixels
+# predict it a little way into a hole, and the weights use them to stand in for the
+# missing data. Differences amplify noise, so the pattern fades with a sharper beam or a
+# shallower map: try `fwhm=30` or `depth=10`. The windows below allow for it exactly.
 #
 # The next figure shows how far each solve stood above its final value, step by step. A
 # solve that stops early is still unbiased, but its errors are larger than they need be.
@@ -141,7 +151,7 @@ plt.show()
 if settings.qml:
     estimator = pcl.QMLEstimator(weights, theory, below=settings.qml, **work)
 else:
-    estimator = pcl.Estimator(weights)
+    estimator = pcl.Estimator(weights, **work)
 expected = estimator.expected(theory)
 
 # %% tags=["hide-input"]
@@ -161,7 +171,7 @@ plt.show()
 # ## Errors and forecast
 #
 # The covariance is that of a Gaussian sky with the theory's spectra and $r = 0$, plus
-# the survey's white noise. It comes from a few random skies, enough to give each error
+# the survey's noise. It comes from a few random skies, enough to give each error
 # bar the `accuracy` asked for. For two maps, `cross=True` takes **each** to have the
 # survey's noise, independently of the other.
 
@@ -208,7 +218,7 @@ table(zip([f"{lo}–{hi}" for lo, hi in bands], *columns, strict=True), header)
 
 # %% [markdown]
 # A $\chi^2$ against the expected bandpowers tests the theory and the noise model
-# together. A tiny probability often means foregrounds, or noise that is not white.
+# together. A tiny probability often means foregrounds, or noise unlike the model.
 
 # %%
 for name in ["ee", "bb", "eb"] if maps else []:
@@ -218,6 +228,65 @@ for name in ["ee", "bb", "eb"] if maps else []:
     print(
         f"{name.upper()}: chi2 = {total:.1f} for {len(bands)} bands, p = {chance:.2f}"
     )
+
+# %% [markdown]
+# ## What does the filter do?
+#
+# A map-maker's filter removes B, and also turns E into B all over the patch. The
+# estimator above sees through both. To picture them, we give a few noiseless skies to
+# one that ignores the filter. The fraction of B that it recovers is the **transfer
+# function**, and the B that it finds in a sky of pure E is the **leakage**.
+# [Notebook 10](10_filtered_maps.ipynb) explains both, and the remedy.
+
+
+# %% tags=["hide-input"]
+def blind_bb(sky, count=16):
+    """Return each sky's BB with and without the filter, to an estimator without it."""
+    seeds = progress(range(settings.seed, settings.seed + count), count, "skies")
+    skies = (
+        pcl.simulate(one, sky, seed=seed, noise=False)
+        for seed in seeds
+        for one in (survey, blind.survey)
+    )
+    return np.reshape([blind(qu, qu).bb for qu in skies], (count, 2, -1)).swapaxes(0, 1)
+
+
+def mean_and_error(draws):
+    return draws.mean(axis=0), draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
+
+
+filtering = {}
+if survey.filter:
+    with warnings.catch_warnings(action="ignore"):  # these skies are not realistic
+        blind = pcl.Estimator(replace(weights, survey=survey._with(filter=None)))
+        after, before = blind_bb(pcl.Theory(0 * theory.ee, theory.bb))
+        leaked, leaked_error = mean_and_error(
+            np.subtract(*blind_bb(pcl.Theory(theory.ee, 0 * theory.bb)))
+        )
+    transfer = after.mean(axis=0) / before.mean(axis=0)
+    transfer_error = mean_and_error(after - transfer * before)[1] / before.mean(axis=0)
+    filtering = {"transfer": transfer, "transfer_error": transfer_error}
+    filtering |= {"leaked_e": leaked, "leaked_e_error": leaked_error}
+
+    fig, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6))
+    left.errorbar(bands.ell, transfer, transfer_error, fmt="o-", ms=3)
+    left.axhline(1, c="0.5", lw=0.8)
+    left.set(title="Transfer function", xlabel=r"$\ell$", ylabel="fraction of BB kept")
+    left.set_ylim(bottom=0)
+    right.errorbar(bands.ell, leaked, leaked_error, fmt="o-", ms=3, label="leaked E")
+    right.plot(
+        bands.ell, transfer * expected.bb, "s-", ms=3, label="filtered lensing B"
+    )
+    right.set(title="Leakage into BB", xlabel=r"$\ell$", ylabel=r"$D_\ell$ [µK$^2$]")
+    right.legend()
+    plt.show()
+    header = ["Band", "Transfer function", "error", "Leaked E [µK²]", "error"]
+    table(
+        zip([f"{lo}–{hi}" for lo, hi in bands], *filtering.values(), strict=True),
+        header,
+    )
+else:
+    print("This survey has no filter.")
 
 # %% [markdown]
 # ## What did optimising gain?
@@ -230,47 +299,66 @@ for name in ["ee", "bb", "eb"] if maps else []:
 # is uneven, each length is also tried on every pixel, with weighting by the hits.
 
 # %%
-compared = {
-    "optimised, with QML" if settings.qml else "optimised": (covariance, forecast)
-}
-
-
-def compare(name, weights):
-    with warnings.catch_warnings(action="ignore"):  # the survey's were given above
-        rival = pcl.Estimator(weights)
-    rough = rival.covariance(
-        theory, accuracy=2.5 * min(settings.accuracy, 0.4), eb=False, **draws
-    )
-    compared[name] = rough, pcl.forecast(rival, theory, covariance=rough)
-
-
-options = {"counterterms": False, "checkpoint": checkpoint, **work}
-compare("ordinary", pcl.optimize_weights(survey, theory, bands, **options))
-
-# %%
 radius = min(np.degrees(np.arccos(1 - 2 * survey.fsky)), 40)  # of a cap of equal area
 shortest = 3 * np.degrees(hp.nside2resol(survey.nside))
 deep = survey.restrict(survey.expand(local_depth < 5 * survey.depth, fill=False))
+tapered = {}
 for edge in np.unique(np.maximum(radius * np.array([0.2, 0.4, 0.8]), shortest)):
     for by_hits in [False, True] if high > 1.2 * low else [False]:
-        name = f"{edge:.1f}° taper" + ", hit-weighted" * by_hits
         holes = max(edge / 2, shortest)
         region = survey if by_hits else deep
         window = pcl.taper(region, edge=edge, holes=holes, hits=by_hits)
-        compare(name, pcl.pure_weights(survey, window, bands))
+        name = f"{edge:.1f}° taper" + ", hit-weighted" * by_hits
+        tapered[name] = pcl.pure_weights(survey, window, bands)
+
+# %% [markdown]
+# Above nside 64, errors for every taper would take longer than the analysis itself. Only
+# the most promising then goes on: the one with the least noise and leakage, as the
+# optimiser counts them, in the bands that measure $r$.
+
+# %% tags=["hide-input"]
+if survey.nside > 64:
+    up_to = [
+        pcl.forecast(estimator, theory, covariance=covariance, lmax=hi).sigma_r ** -2
+        for _, hi in bands
+    ]
+    shares = np.diff(up_to, prepend=0) / up_to[-1]  # of the information on r
+    signal, promise = Aliasing(survey).signal(theory), dict.fromkeys(tapered, 0.0)
+    for (lo, hi), share in zip(bands, shares, strict=True):
+        if share > 0.1 * shares.max():
+            objective = Objective(survey, signal, lo, hi)
+            sets = [one.at(lo).b for one in tapered.values()]
+            power = np.array([objective(rows) / rows[0].sum() ** 2 for rows in sets])
+            for name, merit in zip(tapered, (power.min() / power) ** 2, strict=True):
+                promise[name] += share * merit
+    tapered = {(name := max(promise, key=promise.get)): tapered[name]}
+
+# %%
+options = {"share": 3, "tolerance": 0.02, "checkpoint": checkpoint, **work}
+ordinary = pcl.optimize_weights(survey, theory, bands, counterterms=False, **options)
+rivals = {"optimised": weights} if settings.qml else {}
+rivals |= {"ordinary": ordinary, **tapered}
+
+ours = "optimised, with QML" if settings.qml else "optimised"
+compared, accuracy = {ours: (covariance, forecast)}, min(2.5 * settings.accuracy, 1)
+for name in rivals:
+    with warnings.catch_warnings(action="ignore"):  # the survey's were given above
+        rival = pcl.Estimator(rivals[name], probes=50, **work)
+    rough = rival.covariance(theory, accuracy=accuracy, eb=False, **draws)
+    compared[name] = rough, pcl.forecast(rival, theory, covariance=rough)
 
 # %% tags=["hide-input"]
 ratios = {name: rough.errors.bb / errors.bb for name, (rough, _) in compared.items()}
-ours, _, *tapers = compared
-best = min(tapers, key=lambda name: compared[name][1].sigma_r)
+best, *others = sorted(tapered, key=lambda name: compared[name][1].sigma_r)
 fig, ax = plt.subplots(figsize=(7, 3.8))
-for name in tapers:
+for name in others:
     ax.plot(
-        bands.ell, ratios[name], c="0.75", label="other tapers" * (name == tapers[0])
+        bands.ell, ratios[name], c="0.75", label="other tapers" * (name == others[0])
     )
-for name, marker in (ours, "-"), ("ordinary", "s-"), (best, "o-"):
-    ax.plot(bands.ell, ratios[name], marker, label=name)
-ax.set(xlabel=r"$\ell$", ylabel="BB error / optimised BB error", yscale="log")
+for name in compared:
+    if name not in others:
+        ax.plot(bands.ell, ratios[name], "-" if name == ours else "o-", label=name)
+ax.set(xlabel=r"$\ell$", ylabel="BB error / ours", yscale="log")
 ax.yaxis.set_major_formatter("{x:g}")
 ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.8)))
 ax.legend()
@@ -285,7 +373,7 @@ rows = [
     + [f"{f.sigma_alens:.3g} ± {f.sigma_alens_error:.1g}"]
     for name, (_, f) in compared.items()
 ]
-table(rows, ["Estimator", r"$\sigma(r)$", "over optimised", r"$\sigma(A_{\rm lens})$"])
+table(rows, ["Estimator", r"$\sigma(r)$", "over ours", r"$\sigma(A_{\rm lens})$"])
 print(f"The best taper for r is the {best}.")
 
 # %% [markdown]
@@ -293,6 +381,23 @@ print(f"The best taper for r is the {best}.")
 # small, deep patch with holes. On a wide and smooth footprint, or where noise swamps the
 # E modes, a good taper does about as well, and the gain is that none had to be tuned.
 #
+# A filter changes this. No weights can cancel leakage from the whole patch, so a taper
+# may then win, and QML is the way to gain. Without `--qml`, the optimal bound tells how
+# much: QML in the bands that measure $r$ comes close to it.
+
+# %%
+if survey.filter and not settings.qml:
+    bound = pcl.optimal_bound(
+        survey, theory, bands, accuracy=accuracy, seed=settings.seed, **work
+    ).forecast
+    filtering["bound"] = asdict(bound)
+    gain = forecast.sigma_r / bound.sigma_r
+    print(f"The bound is {bound}.\nQML would lower sigma(r) by up to {gain:.2f} times.")
+elif settings.qml:
+    gain = compared["optimised"][1].sigma_r / forecast.sigma_r
+    print(f"QML lowers sigma(r) by {gain:.2f} times.")
+
+# %% [markdown]
 # ## Keeping the results
 #
 # The weights go to a HEALPix FITS file that holds the survey too, so the estimator can
@@ -320,6 +425,8 @@ for name in ["ee", "bb", "eb"]:
     results[f"{name}_error_uncertainty"] = getattr(covariance.uncertainty, name)
     results[f"{name}_expected"] = getattr(expected, name)
 results["converged"] = weights.converged
+if survey.filter:
+    results["filter"] = filtering | {"qml_gain": gain}
 results["comparison"] = [
     {"estimator": name, "bb_error": rough.errors.bb, **asdict(amplitudes)}
     for name, (rough, amplitudes) in compared.items()
