@@ -7,7 +7,7 @@
 #
 # The command [`purecl-nb survey`](../docs/survey.md) runs it on your files, which it
 # names in `settings.toml`. With no such file in the working folder, the notebook makes
-# up a small survey.
+# up a small survey. [Notebook 12](12_your_channels.ipynb) takes several channels.
 
 # %% tags=["hide-input"]
 import warnings
@@ -258,13 +258,19 @@ def mean_and_error(draws):
 filtering = {}
 if survey.filter:
     with warnings.catch_warnings(action="ignore"):  # these skies are not realistic
-        blind = pcl.Estimator(replace(weights, survey=survey._with(filter=None)))
+        same = {
+            x: getattr(survey, x) for x in ["beam", "pixel_window", "aliasing", "lmax"]
+        }
+        unfiltered = pcl.Survey.from_pixels(*where, survey.noise, **same)
+        blind = pcl.Estimator(replace(weights, survey=unfiltered))
         after, before = blind_bb(pcl.Theory(0 * theory.ee, theory.bb))
         leaked, leaked_error = mean_and_error(
             np.subtract(*blind_bb(pcl.Theory(theory.ee, 0 * theory.bb)))
         )
     transfer = after.mean(axis=0) / before.mean(axis=0)
-    transfer_error = mean_and_error(after - transfer * before)[1] / before.mean(axis=0)
+    _, transfer_error = mean_and_error(
+        (after - transfer * before) / before.mean(axis=0)
+    )
     filtering = {"transfer": transfer, "transfer_error": transfer_error}
     filtering |= {"leaked_e": leaked, "leaked_e_error": leaked_error}
 
@@ -341,9 +347,10 @@ rivals |= {"ordinary": ordinary, **tapered}
 
 ours = "optimised, with QML" if settings.qml else "optimised"
 compared, accuracy = {ours: (covariance, forecast)}, min(2.5 * settings.accuracy, 1)
-for name in rivals:
+draws["progress"] = None
+for name in progress(rivals, len(rivals), "rivals"):
     with warnings.catch_warnings(action="ignore"):  # the survey's were given above
-        rival = pcl.Estimator(rivals[name], probes=50, **work)
+        rival = pcl.Estimator(rivals[name], probes=16, executor=executor)
     rough = rival.covariance(theory, accuracy=accuracy, eb=False, **draws)
     compared[name] = rough, pcl.forecast(rival, theory, covariance=rough)
 
@@ -406,7 +413,7 @@ elif settings.qml:
 
 # %%
 pcl.write_weights(folder / "weights.fits", weights)
-reloaded = pcl.read_weights(folder / "weights.fits")
+reloaded = pcl.read_weights(folder / "weights.fits", filter=survey.filter)
 assert np.array_equal(reloaded.sets[-1].b, weights.sets[-1].b)
 
 content = ["expected", "auto", "cross"][len(maps)]

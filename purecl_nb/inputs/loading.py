@@ -1,17 +1,18 @@
 """Read the files that settings name, and make every check that is quick."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from purecl_nb.inputs.bandpass import read_bandpass
 from purecl_nb.inputs.bands import Bands
 from purecl_nb.inputs.binning import with_guards
+from purecl_nb.inputs.channels import aligned
 from purecl_nb.inputs.default_bands import default_bands
-from purecl_nb.inputs.files import label
+from purecl_nb.inputs.files import label, named_in_errors
 from purecl_nb.inputs.map_header import common_frame, read_header
 from purecl_nb.inputs.observed import check_distinct, observed
 from purecl_nb.inputs.read_maps import read_qu
@@ -35,15 +36,6 @@ class Inputs(NamedTuple):
     maps: dict[str, list[Real]]
 
 
-@contextmanager
-def prefixed(name: str) -> Iterator[None]:
-    """Put a name before the message of any ValueError."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-
-
 def load(settings: "Settings") -> Inputs:
     """Return what the settings describe, or raise the first thing that is wrong."""
     if not settings.channels:
@@ -55,27 +47,33 @@ def load(settings: "Settings") -> Inputs:
     theory = _theory(settings.theory, settings.folder)
 
     def about(channel: "Channel") -> AbstractContextManager[None]:
-        return prefixed(f"channel {channel.name}") if settings.joint else nullcontext()
+        return (
+            named_in_errors(f"channel {channel.name}")
+            if settings.joint
+            else nullcontext()
+        )
 
     surveys: dict[str, Survey] = {}
     maps: dict[str, list[Real]] = {}
     for channel in channels:
         with about(channel):
             surveys[channel.name] = _survey(channel, frame, theory)
+            if channel.bandpass:
+                read_bandpass(channel.bandpass)
     surveys = _on_common_pixels(surveys)
-    bands = bands or default_bands(min(surveys.values(), key=lambda one: one.lmax))
-    for channel in channels:
-        with about(channel):
-            survey = surveys[channel.name]
-            with_guards(survey, bands)  # refuses bands that are too narrow or too high
-            splits = len(channel.maps) if settings.joint else 1
-            for path in channel.maps:
-                observed(survey, path, channel.unit, splits=splits, theory=theory)
-            maps[channel.name] = [read_qu(x, unit=channel.unit) for x in channel.maps]
+    deepest = min(surveys.values(), key=lambda one: one.depth)
+    bands = bands or default_bands(deepest)
+    with_guards(deepest, bands)  # refuses bands that are too narrow or too high
     if settings.qml is not None and settings.qml < bands.edges[1]:
         raise ValueError(
             f"--qml {settings.qml} covers no band: the first ends at {bands.edges[1]}"
         )
+    for channel in channels:
+        survey, unit = surveys[channel.name], channel.unit
+        splits = len(channel.maps) if settings.joint else 1
+        for path in channel.maps:
+            observed(survey, path, unit, splits=splits, theory=theory)
+        maps[channel.name] = [read_qu(path, unit=unit) for path in channel.maps]
     return Inputs(surveys, theory, bands, maps)
 
 
@@ -150,6 +148,7 @@ def _survey(channel: "Channel", frame: str | None, theory: Theory) -> Survey:
 
 
 def _on_common_pixels(surveys: dict[str, Survey]) -> dict[str, Survey]:
+    """Return the channels on the pixels that all have, and with one band limit."""
     if len(surveys) == 1:
         return surveys
     common = np.all([np.isfinite(one.sigma) for one in surveys.values()], axis=0)
@@ -162,4 +161,4 @@ def _on_common_pixels(surveys: dict[str, Survey]) -> dict[str, Survey]:
                 "in another channel, and are cut from the footprint",
                 stacklevel=1,
             )
-    return {name: survey.restrict(common) for name, survey in surveys.items()}
+    return aligned(survey.restrict(common), surveys)[1]

@@ -10,8 +10,8 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin
 
-from purecl_nb.inputs.files import File, label, opened
-from purecl_nb.inputs.loading import Inputs, load, prefixed
+from purecl_nb.inputs.files import File, named_in_errors, opened
+from purecl_nb.inputs.loading import Inputs, load
 
 FORMAT_VERSION = 1
 _FILES = ("hits", "sigma", "mask", "beam", "noise_spectrum", "filter", "bandpass")
@@ -61,9 +61,7 @@ class Channel:
             raise ValueError("give either --fwhm X, in arcmin, or --beam FILE")
         if self.mask_column is not None and self.mask is None:
             raise ValueError("--mask-column is given, but there is no --mask")
-        if self.frequency is not None and self.bandpass is not None:
-            raise ValueError("give either a frequency or a bandpass, not both")
-        if self.frequency is not None and not 0 < self.frequency < 1e4:
+        if self.frequency is not None and not 1 <= self.frequency <= 3000:
             raise ValueError(f"the frequency must be in GHz, not {self.frequency:g}")
 
     def within(self, folder: Path) -> "Channel":
@@ -122,12 +120,20 @@ class Settings:
         """Whether there are ``[[channel]]`` tables, whose maps are splits."""
         return "channel" in self.given
 
+    @property
+    def bandpasses(self) -> dict[str, Any]:
+        """Each channel's frequency or bandpass file, as `write_sacc` takes them."""
+        return {
+            one.name: one.frequency or one.within(self.folder).bandpass
+            for one in self.channels
+        }
+
     @staticmethod
     def read(path: File, **changes: Any) -> "Settings":
         """Read and check a TOML file. Keywords replace its values, in every channel."""
         with opened(path) as file:
             text = file.read(_LARGEST_FILE + 1).decode("utf-8-sig", "surrogateescape")
-        with prefixed(label(path)):
+        with named_in_errors(path):
             if len(text) > _LARGEST_FILE or text.startswith("SIMPLE  ="):
                 raise ValueError("this is not a TOML file of settings")
             try:
@@ -181,7 +187,7 @@ def from_table(
         raise ValueError("each channel needs a table of its own, headed [[channel]]")
     channels, given["channel"] = [], []
     for number, one in enumerate(tables, 1):
-        with prefixed(f"channel {label(str(one.get('name', number)))}"):
+        with named_in_errors(f"channel {one.get('name', number)}"):
             if misplaced := one.keys() & of_run:
                 raise ValueError(
                     f"{min(misplaced)} belongs above the first [[channel]]"
@@ -195,6 +201,10 @@ def from_table(
             ):
                 raise ValueError("it needs a name, of letters, digits, - and _")
             channels.append(Channel(**shared | own))
+            if (channels[-1].frequency is None) == (channels[-1].bandpass is None):
+                raise ValueError(
+                    "give either its frequency, in GHz, or a bandpass file"
+                )
             given["channel"].append(own)
     return Settings(**run, channels=tuple(channels), folder=folder, given=given)
 

@@ -1,13 +1,18 @@
 """The survey command: its checks, and runs from end to end."""
 
+import dataclasses
 import json
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 import pytest
+import sacc
+from scipy import sparse
+from small_case import THEORY
 from survey_files import ODD_NAME, write_files
 
 import purecl_nb as pcl
@@ -124,3 +129,76 @@ def test_a_failed_run_resumes_and_edited_settings_are_kept(capsys, monkeypatch):
     assert main(["survey", str(saved), "--seed", "2"]) == 1
     assert main(["survey", str(saved)]) == 0
     assert saved.read_text() == edited and read_results()["inputs"]["seed"] == 1
+
+
+def test_channels_go_from_healpy_splits_to_sacc(capsys):
+    rng, hits = np.random.default_rng(3), hp.read_map("hits.fits")
+    alm = np.zeros((3, hp.Alm.getsize(47)), complex)
+    ell, m = hp.Alm.getlm(47)
+    unit = rng.standard_normal((2, m.size)) * np.where(m, 0.5**0.5, [[1], [0]])
+    alm[1] = np.sqrt(THEORY.ee[ell]) * (unit[0] + 1j * unit[1])
+    text = "bands = [10, 20, 32]\naccuracy = 0.1\nhits = '../hits.fits'\ndepth = 20\n"
+    text += "no-pixel-window = true\n"
+    Path("data").mkdir()
+    np.savetxt("data/band.txt", [[130, 0.5], [150, 1], [170, 0.5]])
+    # The second channel has three times the noise that its settings say.
+    for name, fwhm, depth, band in [
+        ("low", 300, 20, "frequency = 90"),
+        ("high", 200, 60, "bandpass = 'band.txt'"),
+    ]:
+        sky = hp.alm2map(alm, 16, fwhm=np.radians(fwhm / 60))[1:]
+        paths = [f"{name}{i}.fits" for i in range(2)]
+        for path in paths:
+            noise = (
+                depth * 2**0.5 / hp.nside2resol(16, True) * rng.normal(size=sky.shape)
+            )
+            options = {"column_names": ["Q", "U"], "column_units": "uK", "dtype": float}
+            hp.write_map(f"data/{path}", (sky + noise) * hits, **options)
+        text += f"[[channel]]\nname = '{name}'\nfwhm = {fwhm}\n{band}\nmaps = {paths}\n"
+    Path("data/settings.toml").write_text(text)
+    assert main(["survey", "data/settings.toml"]) == 0
+    assert "null tests fail in high:" in capsys.readouterr().err
+
+    results = read_results()
+    for name, factor in ("low", 1), ("high", 9):
+        noise = results["channels"][name]
+        ratio = noise["bb_noise"][1] / noise["bb_noise_model"][1]
+        assert ratio == pytest.approx(factor, rel=0.6)  # three sigma, for 70 modes
+    data = sacc.Sacc.load_fits("survey/spectra.fits")
+    (cross,) = (x for x in results["pairs"] if x["channels"] == ["low", "high"])
+    assert data.get_ell_cl("cl_be", "high", "low")[1].tolist() == cross["eb"]
+    assert data.tracers["high"].nu.tolist() == [130, 150, 170]
+    for name in "noise", "fiducial":
+        assert len(sacc.Sacc.load_fits(f"survey/spectra_{name}.fits")) == len(data)
+    assert Path("survey/index.html").read_text(encoding="utf-8").count("<img") == 4
+
+
+def test_channels_without_maps_give_a_forecast(monkeypatch):
+    monkeypatch.setattr(command, "build_site", lambda *_: [])
+    tables = (f"[[channel]]\nname = '{x}'\nfrequency = 90\n" for x in "ab")
+    Path("settings.toml").write_text("".join(tables))
+    assert main(["survey", "settings.toml", *QUICK, "--accuracy", "0.05"]) == 0
+    assert pcl.read_sacc("survey/spectra.fits").content == "expected"
+    # Two equal channels are one with half the noise power.
+    survey = pcl.Survey.from_hits("hits.fits", depth=20 / 2**0.5, fwhm=200)
+    weights = dataclasses.replace(
+        pcl.read_weights("survey/weights.fits"), survey=survey
+    )
+    single = pcl.forecast(pcl.Estimator(weights), THEORY).sigma_r
+    assert read_results()["forecast"]["sigma_r"] == pytest.approx(single, rel=0.12)
+
+
+@pytest.mark.parametrize("qml", [[], ["--qml", "32"]])
+def test_a_filter_has_its_transfer_function_and_gain(qml, monkeypatch):
+    monkeypatch.setattr(command, "build_site", lambda *_: [])
+    # Turning every polarisation by one angle keeps cos^2 of B, and leaks sin^2 of E.
+    turn = [[0.8, 0.6], [-0.6, 0.8]]
+    sparse.save_npz("turn.npz", sparse.kron(turn, sparse.eye(12 * 16**2), "csr"))
+    flags = ["--filter", "turn.npz", "--no-pixel-window", "--depth", "2", *qml]
+    assert main(["survey", *QUICK, *flags]) == 0
+    results = read_results()
+    found = {key: np.array(value) for key, value in results["filter"].items()}
+    assert np.all(abs(found["transfer"] - 0.64) < 4 * found["transfer_error"])
+    leaked = 0.36 * np.array(results["ee_expected"])
+    assert np.all(abs(found["leaked_e"] - leaked) < 4 * found["leaked_e_error"])
+    assert found["leaked_e_error"][1] < 0.2 * leaked[1] and found["qml_gain"] > 2

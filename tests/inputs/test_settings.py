@@ -44,6 +44,8 @@ def read(text, **changes):
         (ONE + "format_version = 2", "later release"),
         (ONE + "depth = 3", "not valid TOML"),
         (ONE + "[[channel]]\nname = '../a'", "needs a name"),
+        (ONE + "[[channel]]\nname = 'a'", "channel a: give either its frequency"),
+        (ONE + "[[channel]]\nname = 'a'\nbandpass = 'two.fits'", "channel a: two.fits"),
         (ONE + A + A, "two channels are named 'a'"),
         (ONE + A + "maps = ['map.fits', './map.fits']", "are the same"),
         (ONE + "maps = ['map.fits']\n" + A + B, "are the same"),

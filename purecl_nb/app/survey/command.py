@@ -26,6 +26,7 @@ from purecl_nb.paper.workers import CHECKPOINT, DASK, MPI
 SUMMARY = "optimise weights, forecast errors and measure spectra for your own survey"
 SETTINGS = "settings.toml"
 _WRITTEN = (SETTINGS, "results.json", "weights.fits", "spectra.fits", "index.ipynb")
+_COMPANIONS = ("spectra_noise.fits", "spectra_fiducial.fits")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -39,12 +40,13 @@ def run(arguments: argparse.Namespace) -> None:
     own = arguments.settings and Path(arguments.settings).resolve() == output / SETTINGS
     kept = own and settings == Settings.read(arguments.settings)
     adopted = [SETTINGS] if kept else []
-    with publishing(output, "survey", names=_WRITTEN, adopted=adopted) as draft:
+    names = _WRITTEN + _COMPANIONS * settings.joint
+    with publishing(output, "survey", names=names, adopted=adopted) as draft:
         _check(settings, workers)
         settings.write(draft / SETTINGS)
         checkpoint = _checkpoint(output)
         machine = {DASK: arguments.dask, MPI: arguments.mpi, CHECKPOINT: checkpoint}
-        name = "08_your_survey"
+        name = "12_your_channels" if settings.joint else "08_your_survey"
         notebook = read_source(resource("notebooks") / f"{name}.py")
         execute(
             notebook,
@@ -71,11 +73,9 @@ def run(arguments: argparse.Namespace) -> None:
 def _check(settings: Settings, workers: int) -> None:
     """Raise whatever is wrong with the inputs. The notebook gives their warnings."""
     with warnings.catch_warnings(action="ignore"):
-        surveys, _, bands, maps = settings.load()
-    count = sum(map(len, maps.values()))
-    survey = max(surveys.values(), key=lambda one: one.lmax)
-    check_memory(survey, bands, maps=count, qml=settings.qml, workers=workers)
-    print(*surveys.values(), bands, sep="\n", flush=True)
+        inputs = settings.load()
+    check_memory(settings, inputs, workers)
+    print(*inputs.surveys.values(), inputs.bands, sep="\n", flush=True)
 
 
 def _checkpoint(output: Path) -> Path:
@@ -119,7 +119,7 @@ def _summary(draft: Path, results: dict[str, Any]) -> str:
     files = sorted(path.name for path in draft.iterdir())
     links = ", ".join(f'<a href="{name}">{name}</a>' for name in files)
     parts = ["## This run", _verbatim(given), f"Beside this page are {links}."]
-    parts += ["The forecast is:", _verbatim([_headline(results)])]
+    parts += ["With no foregrounds, the forecast is:", _verbatim([_headline(results)])]
     if results["warnings"]:
         blocks = "\n\n".join(_verbatim([text]) for text in results["warnings"])
         parts.append(f"```{{warning}}\n{blocks}\n```")
