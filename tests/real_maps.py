@@ -6,24 +6,25 @@ from brute_force import DenseSky
 from scipy import sparse
 
 
-def scan_filter(nside, pixels, order, *, tilt=30, weights=None):
-    """Fit a polynomial off each tilted row of a patch, in Q and in U."""
+def scan_filter(nside, pixels, order, *, tilt=30, throw=360, weights=None):
+    """Fit a polynomial off each scan, in Q and in U.
+
+    Scans run along parallels that are tilted about longitude 0, for `throw` degrees.
+    """
     x, y, z = hp.pix2vec(nside, pixels)
-    lon, lat = np.arctan2(y, x), np.arcsin(z)
-    place = (lon * np.cos(lat.mean()) + 1j * lat) * np.exp(1j * np.radians(tilt))
-    row = np.floor(place.imag / hp.nside2resol(nside))
-    matrix = np.eye(pixels.size)
-    for members in (np.flatnonzero(row == r) for r in np.unique(row)):
+    turned = (y + 1j * z) * np.exp(1j * np.radians(tilt))
+    along, across = np.arctan2(turned.real, x), np.arcsin(turned.imag)
+    scan = across // hp.nside2resol(nside) + 1j * ((np.degrees(along) + 180) // throw)
+    scans, blocks = [np.flatnonzero(scan == one) for one in np.unique(scan)], []
+    for members in scans:
         root = np.ones(members.size) if weights is None else weights[members] ** 0.5
-        degree = min(order, members.size - 2)  # leaves something of a short row
-        templates = np.vander(place.real[members], degree + 1) * root[:, None]
+        degree = min(order, members.size - 2)  # leaves something of a short scan
+        place = along[members] - along[members].mean()
+        templates = np.vander(place, degree + 1) * root[:, None]
         fit = templates @ np.linalg.pinv(templates)
-        matrix[np.ix_(members, members)] -= fit * root / root[:, None]
-    rows, columns = np.nonzero(matrix)
-    entries = matrix[rows, columns], (pixels[rows], pixels[columns])
-    return sparse.block_diag(
-        2 * [sparse.csr_array(entries, 2 * [12 * nside**2])], "csr"
-    )
+        blocks.append(np.eye(members.size) - fit * root / root[:, None])
+    pick = sparse.eye_array(12 * nside**2, format="csr")[pixels[np.concatenate(scans)]]
+    return sparse.block_diag(2 * [pick.T @ sparse.block_diag(blocks) @ pick], "csr")
 
 
 def on_pixels(matrix, rows, columns):

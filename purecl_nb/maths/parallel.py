@@ -93,12 +93,13 @@ def _on_executor(
 ) -> Generator[tuple[int, Result], None, None]:
     numbered = list(enumerate(items))
     count = min(len(numbered), chunks)
-    futures = [  # bound in a partial, where Dask does not take the arguments apart
+    futures = {  # bound in a partial, where Dask does not take the arguments apart
         executor.submit(partial(_chunk, function, shared, numbered[start::count]))
         for start in range(count)
-    ]
+    }
     try:
         for future in as_completed(futures):
+            futures.remove(future)  # or every result would be held to the end
             yield from future.result()
     finally:
         for future in futures:

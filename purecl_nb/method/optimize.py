@@ -198,14 +198,14 @@ def _band_weights(band: tuple[int, int], solved: dict[str, Any]) -> BandWeights:
 def _shared_ranges(survey: Survey, bands: Bands, share: float) -> list[tuple[int, int]]:
     """Return the ranges to optimise for: the lower guard, then runs of whole bands.
 
-    The nearest guard above is treated as a band, since the last band's error depends
-    on its own. Those further off have too little effect to need weights of their own.
+    The last band's error depends on those of the two nearest guards above, so they get
+    weights too, one set for both. The guards further off borrow that set.
     """
     requested = with_guards(survey, bands)[1]
-    every = list(measured_bands(survey, bands))[: requested.stop + 1]
+    every = list(measured_bands(survey, bands))[: requested.stop + 2]
     ranges = every[: requested.start + 1]
     for lo, hi in every[requested.start + 1 :]:
-        if hi <= share * ranges[-1][0]:
+        if hi <= share * ranges[-1][0] or ranges[-1][0] >= bands.edges[-1]:
             lo = ranges.pop()[0]
         ranges.append((lo, hi))
     return ranges

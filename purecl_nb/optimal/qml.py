@@ -8,7 +8,8 @@ solve or a wrong theory therefore costs a little precision, but brings no bias.
 
 The lowest BB band, usually a guard, rests on modes that could as well be E. The two
 lowest EE bands get filters too, so that they see the same modes and these cancel. A
-survey's filter mixes E and B everywhere, so then every replaced band has both.
+survey's filter mixes E and B everywhere, so then every replaced band has both. The
+next BB band up gets filters too, or its leaked E would spill into the one below.
 """
 
 from collections.abc import Iterator, Sequence
@@ -78,20 +79,13 @@ class QMLEstimator(Estimator):
             8 * total * pixels, f"QML below l = {below}", "use a lower limit or nside"
         )
         work: dict[str, Any] = {"executor": executor, "progress": progress}
-        tasks = [(_spectra(survey, key), count) for key, count in counts.items()]
-        size = max(40 * n * np.sum(2 * np.nonzero(x)[1] + 1) for x, n in tasks)
-        found = dict(
-            run_tasks(
-                _leading, inverse, tasks, label="modes", task_bytes=float(size), **work
-            )
-        )
-        sets = [(spectra, found[i]) for i, (spectra, _) in enumerate(tasks)]
+        sets = _leading_sets(inverse, counts, work)
         inverse.factorise(total, share=DENSE_SHARE, **work)
         filters = [_Filters(np.empty((len(x), 2, pixels), np.float32)) for _, x in sets]
         for index, first, solved in inverse.solve_modes(sets, label="filters", **work):
             filters[index].add(first, solved, inverse.model)
         self._filters = dict(zip(counts, filters, strict=True))
-        del inverse, found, sets  # they can take gigabytes
+        del inverse, sets  # they can take gigabytes
         super().__init__(weights, probes=probes, seed=seed, **work)
 
     def _response(self, **options: Any) -> tuple[Real, Real]:
@@ -127,16 +121,28 @@ def _replaced(survey: Survey, bands: Bands, below: int) -> dict[_Key, int]:
         raise ValueError(
             f"no band lies below l = {below}: the lowest one ends at {bands.edges[1]}"
         )
-    top = min(below, bands.edges[-1])
-    low = [(lo, hi) for lo, hi in measured_bands(survey, bands) if hi <= top]
-    keys = [(0, band) for band in (low if survey.filter else low[:2])]
-    keys += [(1, band) for band in low]
+    every = list(measured_bands(survey, bands))
+    count = sum(hi <= min(below, bands.edges[-1]) for _, hi in every)
+    ee, bb = (count, count + 1) if survey.filter else (min(count, 2), count)
+    keys = [(0, band) for band in every[:ee]] + [(1, band) for band in every[:bb]]
     return {key: mode_count(survey.fsky, survey.nside, *key[1]) for key in keys}
 
 
 def _spectra(survey: Survey, key: _Key) -> Real:
     flat = flat_spectra(Bands(key[1]), survey.lmax) * survey.transfer**2
     return np.eye(2)[:, [key[0]]] * flat
+
+
+def _leading_sets(
+    inverse: InverseCovariance, counts: dict[_Key, int], work: dict[str, Any]
+) -> list[tuple[Real, Real]]:
+    """Return each entry's spectra and modes. The same vectors serve E and B."""
+    survey, bands = inverse.survey, {band: n for (_, band), n in counts.items()}
+    tasks = [(_spectra(survey, (1, band)), n) for band, n in bands.items()]
+    size = max(40 * n * (hi**2 - lo**2) for (lo, hi), n in bands.items())
+    found = run_tasks(_leading, inverse, tasks, label="modes", task_bytes=size, **work)
+    vectors = {list(bands)[index]: modes for index, modes in found}
+    return [(_spectra(survey, key), vectors[key[1]]) for key in counts]
 
 
 def _leading(inverse: InverseCovariance, task: tuple[Real, int]) -> Real:

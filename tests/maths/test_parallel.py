@@ -133,3 +133,13 @@ def test_threads_respect_the_cpu_affinity(monkeypatch):
         assert thread_count() == 1
     finally:
         os.sched_setaffinity(0, allowed)
+
+
+@pytest.mark.parametrize(("task_bytes", "threads"), [(1, 2), (1e12, 4)])
+def test_small_tasks_share_the_threads_and_large_ones_take_turns(
+    monkeypatch, task_bytes, threads
+):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2, 3}, raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    results = run_tasks(lambda *_: thread_count(), None, [0, 1], task_bytes=task_bytes)
+    assert dict(results) == {0: threads, 1: threads} and thread_count() == 4

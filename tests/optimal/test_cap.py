@@ -45,3 +45,16 @@ def test_a_survey_without_the_symmetry_is_refused():
     noise = np.random.default_rng(0).uniform(1, 2, CAP.pixels.size)
     with pytest.raises(ValueError, match="noise to be even"):
         pcl.cap_bound(pcl.Survey.from_pixels(16, CAP.pixels, noise), THEORY, BANDS)
+
+
+def test_red_noise_enters_the_exact_and_sampled_bounds_and_mode_counting():
+    options = {"pixel_window": False, "lmax": 26, "knee": 20, "slope": -2.5}
+    red = pcl.Survey.from_pixels(16, CAP.pixels, 0.05, **options)
+    exact, sampled = (f(red, THEORY, BANDS) for f in (pcl.cap_bound, pcl.optimal_bound))
+    assert sampled.bb == pytest.approx(exact.bb, rel=0.03)
+    assert exact.bb[0] > 2 * pcl.cap_bound(CAP, THEORY, BANDS).bb[0]
+    whole = pcl.Survey(np.full(12 * 16**2, 0.05), **options)
+    counted = pcl.mode_counting(whole, THEORY, BANDS).sigma_r
+    assert pcl.cap_bound(whole, THEORY, BANDS).forecast.sigma_r == pytest.approx(
+        counted, rel=0.01
+    )
