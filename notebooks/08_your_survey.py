@@ -281,7 +281,7 @@ if survey.filter:
     left.set_ylim(bottom=0)
     right.errorbar(bands.ell, leaked, leaked_error, fmt="o-", ms=3, label="leaked E")
     right.plot(
-        bands.ell, transfer * expected.bb, "s-", ms=3, label="filtered lensing B"
+        bands.ell, after.mean(axis=0), "s-", ms=3, label="filtered lensing B"
     )
     right.set(title="Leakage into BB", xlabel=r"$\ell$", ylabel=r"$D_\ell$ [µK$^2$]")
     right.legend()
