@@ -280,9 +280,7 @@ if survey.filter:
     left.set(title="Transfer function", xlabel=r"$\ell$", ylabel="fraction of BB kept")
     left.set_ylim(bottom=0)
     right.errorbar(bands.ell, leaked, leaked_error, fmt="o-", ms=3, label="leaked E")
-    right.plot(
-        bands.ell, after.mean(axis=0), "s-", ms=3, label="filtered lensing B"
-    )
+    right.plot(bands.ell, after.mean(axis=0), "s-", ms=3, label="filtered lensing B")
     right.set(title="Leakage into BB", xlabel=r"$\ell$", ylabel=r"$D_\ell$ [µK$^2$]")
     right.legend()
     plt.show()
@@ -332,7 +330,8 @@ if survey.nside > 64:
     signal, promise = Aliasing(survey).signal(theory), dict.fromkeys(tapered, 0.0)
     for (lo, hi), share in zip(bands, shares, strict=True):
         if share > 0.1 * shares.max():
-            objective = Objective(survey, signal, lo, hi)
+            # Pure weights feel little of the sky far above their band.
+            objective = Objective(survey, signal[:, : 2 * hi], lo, hi)
             sets = [one.at(lo).b for one in tapered.values()]
             power = np.array([objective(rows) / rows[0].sum() ** 2 for rows in sets])
             for name, merit in zip(tapered, (power.min() / power) ** 2, strict=True):

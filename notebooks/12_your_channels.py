@@ -137,8 +137,12 @@ for kind in ["ee", "bb"]:
         ax.errorbar(bands.ell, value, error, **points)
         ax.stairs(mean, bands.edges, baseline=None, label="expected")
         ax.set_title(f"{kind.upper()}, {' × '.join(pair)}")
-        if error.max() > 100 * (usual := np.max(np.abs(mean)) + np.median(error[:3])):
-            ax.set_yscale("symlog", linthresh=usual)  # past the end of a wide beam
+        # Past the end of a wide beam, the errors would flatten the rest of the picture.
+        useful = error < 20 * (np.abs(value[:3]).max() + error[:3].max())
+        useful |= error < np.abs(value) / 5
+        if not useful.all():
+            reach = 1.1 * (np.abs(value) + error)[useful].max()
+            ax.set_ylim(-reach, reach)
     axes[0].legend(loc="upper left")
     plt.show()
 

@@ -28,6 +28,7 @@ def memory_needed(settings: Settings, inputs: Inputs, workers: int = 0) -> float
 
     # Six rows for each set: ours, the copy being saved, and the rival estimator's.
     held = 8 * size * (6 + 6 + 2) * (len(bands) + 1) + 8 * 3 * 9 * count * lmax
+    held += 8 * size * 6 * 6  # and six tapers
     if settings.qml is not None:
         held += 4 * 2 * size * filter_count(survey, bands, settings.qml)
     # Six rows of whole rings, two copies of their Fourier series, and the harmonics.
@@ -35,7 +36,11 @@ def memory_needed(settings: Settings, inputs: Inputs, workers: int = 0) -> float
     transform += 2 * 6 * 16 * patch.theta.size * patch.orders(top).size
     # One draw of the covariance keeps a float32 vector for each band and spectrum.
     harmonics = orders * (lmax + 1 - orders / 2) / patch.stride_for(CORRELATION_LENGTH)
-    draw = min(2 + channels, 4) * channels * count * 4 * (2 * size + 4 * harmonics)
+    # It has harmonics for the sky and any red noise, and their products at each l.
+    red = any(one.noise_spectrum is not None for one in inputs.surveys.values())
+    vectors = min(2 + channels, 4) * channels * count
+    draw = vectors * 4 * (2 * size + 4 * harmonics * (1 + red))
+    draw += 2 * 8 * lmax * vectors**2 * (channels > 1)
     # The covariance is kept without each draw in turn, before and after decoupling.
     fewest = survey.fsky * np.diff(bands.edges**2.0).min()
     rows = count * channels * (2 * channels + 1)
