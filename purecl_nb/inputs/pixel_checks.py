@@ -84,7 +84,8 @@ class AliasingTest:
             finding += "harmonic space, give aliasing=False or --no-aliasing"
         elif not self.declared and 0.6 < share < 3:
             finding = "as much BB as an average over pixels would alias from E. If it "
-            finding += "is one, give aliasing=True or --aliasing"
+            finding += "is one, give aliasing=True or --aliasing. A filter that the "
+            finding += "survey does not describe can also cause this"
         else:
             return
         warnings.warn(

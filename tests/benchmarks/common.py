@@ -48,11 +48,13 @@ def patch(nside=512, radius=11.0, *, uneven=False):
     return pcl.Survey.from_hits(hits, depth=5.75, fwhm=8 * 512 / nside)
 
 
-def sat_survey(nside, depth, fwhm=30.0):
+def sat_hits(nside):
     """The Simons Observatory's SAT hit map, from the folder of public files."""
     path = Path(
         os.environ["PURECL_EXTERNAL_DATA"], "hits/total_hits_SA_classical.fits.gz"
     )
-    return pcl.Survey.from_hits(
-        hp.ud_grade(hp.read_map(path), nside), depth=depth, fwhm=fwhm
-    )
+    return hp.ud_grade(hp.read_map(path), nside)
+
+
+def sat_survey(nside, depth, fwhm=30.0):
+    return pcl.Survey.from_hits(sat_hits(nside), depth=depth, fwhm=fwhm)

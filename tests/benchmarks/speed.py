@@ -1,5 +1,13 @@
-"""Time the set-up, one map and a whole forecast, beside pspy and NaMaster."""
+"""Time the set-up, one map and a whole forecast, beside pspy and NaMaster.
 
+Usage: speed.py [CHECKOUT]
+
+Given another checkout of this package, it times that too, on the same work.
+"""
+
+import os
+import subprocess
+import sys
 import tempfile
 from importlib.util import find_spec
 from pathlib import Path
@@ -66,19 +74,30 @@ def whole_forecast(survey):
     return (np.array(covariance.uncertainty) / covariance.errors)[:2]
 
 
-if __name__ == "__main__":
+def main(packages):
     unit, survey = transform_seconds(), patch()
-    print(f"one unit: {unit:.3f} s")
+    print(f"{Path(pcl.__file__).parents[1]}: one unit is {unit:.3f} s")
     window = pcl.taper(survey, edge=3)
     qu = np.nan_to_num(pcl.simulate(survey, THEORY, seed=0))
-    for package in ours, pspy, pymaster:
+    for package in packages:
         if package is not ours and not find_spec(package.__name__):
             print(f"{package.__name__}: not installed")
             continue
-        times = np.array(package(survey, window, qu))
-        print(f"{package.__name__}: set-up, then one map, in units:", times / unit)
+        times = zip(["set-up", "one map"], package(survey, window, qu), strict=True)
+        for name, seconds in times:
+            print(
+                f"{package.__name__}: {name} {seconds:.3g} s, "
+                f"{seconds / unit:.3g} units"
+            )
     uneven = patch(uneven=True)
     seconds, accuracy = timed(lambda: whole_forecast(uneven))
     print(f"ours: forecast in {seconds:.3g} s, {seconds / unit:.3g} units")
     typical, worst = np.sqrt(np.mean(accuracy**2)), accuracy.max()
-    print(f"error bars good to {typical:.1%} RMS, and {worst:.1%} at worst")
+    print(f"error bars good to {typical:.1%} RMS, and {worst:.1%} at worst", flush=True)
+
+
+if __name__ == "__main__":
+    main([ours] if sys.argv[1:] == ["--alone"] else [ours, pspy, pymaster])
+    for checkout in set(sys.argv[1:]) - {"--alone"}:
+        other = os.environ | {"PYTHONPATH": checkout}
+        subprocess.run([sys.executable, __file__, "--alone"], env=other, check=True)

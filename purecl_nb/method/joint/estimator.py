@@ -79,6 +79,11 @@ class JointEstimator:
         progress: Progress | None = None,
     ) -> None:
         base, self.surveys = aligned(weights.survey, surveys)
+        if base.filter and not any(s.filter for s in self.surveys.values()):
+            warnings.warn(
+                "the weights were made for filtered maps, but no channel has a filter",
+                stacklevel=2,
+            )
         self.weights, self.bands = weights, weights.bands
         sets = *weights.sets[:-1], replace(weights.sets[-1], hi=base.lmax + 1)
         self._forms = pseudo_forms(Weights(base, self.bands, sets))

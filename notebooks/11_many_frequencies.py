@@ -1,0 +1,360 @@
+# %% [markdown]
+# # 11. Many frequencies, with red noise
+#
+# The paper's survey has one map, white noise and no Galaxy. A real B-mode search has several
+# frequencies, to tell dust and synchrotron from the CMB, and noise that rises on large
+# scales. Can we recover the Simons Observatory's forecast for its small-aperture telescopes
+# (SAT)? And what do optimised weights change there?
+#
+# The instrument, foregrounds and fit are those of Wolz et al.
+# ([arXiv:2302.04276](https://arxiv.org/abs/2302.04276)).
+
+# %% tags=["hide-input", "model"]
+from itertools import combinations_with_replacement
+
+import healpy as hp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import purecl_nb as pcl
+from purecl_nb.paper.claims import record, table
+from purecl_nb.paper.plots import show_map, use_style
+from purecl_nb.paper.progress import progress
+
+use_style()
+
+# %% [markdown]
+# ## Six channels
+#
+# Each channel has a beam, a white level, and red noise with the spectrum
+# $1 + (\ell/\ell_\mathrm{knee})^\mathrm{slope}$ times that level. There is an optimistic and a
+# pessimistic set of knees. We infer that the levels hold at the survey's deepest pixel.
+
+# %% tags=["model"]
+GHZ = np.array([27, 39, 93, 145, 225, 280])
+FWHM = np.array([91, 63, 30, 17, 11, 9])  # arcmin
+LEVEL = np.array([46, 28, 3.5, 4.4, 8.4, 21])  # uK-arcmin
+SLOPE = np.array([-2.4, -2.4, -2.5, -3, -3, -3])
+KNEES = {
+    "optimistic": [15, 15, 25, 25, 35, 40],
+    "pessimistic": [30, 30, 50, 50, 70, 100],
+}
+NAMES = [f"f{nu:03}" for nu in GHZ]
+
+
+def survey_of(hits, level, **options):
+    depth = level * np.sqrt(hits.max() * hits.sum() / np.sum(hits**2))
+    return pcl.Survey.from_hits(hits, depth=depth, **{"pixel_window": False} | options)
+
+
+def channels(hits, case):
+    rows = zip(NAMES, LEVEL, FWHM, KNEES[case], SLOPE, strict=True)
+    return {
+        name: survey_of(hits, level, fwhm=fwhm, knee=knee, slope=slope)
+        for name, level, fwhm, knee, slope in rows
+    }
+
+
+# %% [markdown]
+# The footprint is a smooth sketch, fitted to the hits of the planned scan: a deep southern field, and a
+# shallower one on the equator. The tests repeat the forecast on the collaboration's hit map.
+
+
+# %% tags=["model"]
+def sketched_hits(nside):
+    lon, lat = hp.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)
+    lon = (lon + 110) % 360 - 110
+    south = 0.94 * np.exp(-(((lon - 7) / 82) ** 4) - ((lat + 50) / 21) ** 2)
+    north = 0.6 * np.exp(-(((lon - 187) / 35) ** 4) - (lat / 17.6) ** 2)
+    return np.clip(south * (lat > -79) + north - 0.02, 0, None)
+
+
+# %%
+hits = sketched_hits(128)
+print(f"{np.mean(hits > 0):.0%} of the sky is seen; the mean of the hits is")
+print(f"{hits.mean() / hits.max():.3f} of their peak")
+
+# %% [markdown]
+# ## The sky
+#
+# Dust and synchrotron are Gaussian, with power laws in $\ell$ and twice as much E as B. Dust
+# is a modified black body at 20 K, and synchrotron a power law in antenna temperature. The
+# fit frees nine parameters. `spectra` gives EE and BB between every two channels.
+
+# %% tags=["model"]
+planck = pcl.Theory.planck2018()
+ell = np.arange(planck.lmax + 1).clip(min=2)
+FIDUCIAL = {"r": 0, "A_lens": 1, "correlation": 0}
+FIDUCIAL |= {"A_dust": 28, "alpha_dust": -0.16, "beta_dust": 1.54}
+FIDUCIAL |= {"A_sync": 1.6, "alpha_sync": -0.93, "beta_sync": -3}
+PRIORS = {"beta_dust": 0.11, "beta_sync": 0.3}
+
+
+def scalings(p):
+    """The brightness of the CMB, dust and synchrotron in each channel, in CMB units."""
+    nu = np.r_[GHZ, 353, 23]
+    x = 0.04799 * nu  # h nu / k, in kelvin
+    to_cmb = (np.sinh(x / 2 / 2.7255) / (x / 2 / 2.7255)) ** 2
+    dust = nu ** (p["beta_dust"] + 1) / np.expm1(x / 20) * to_cmb
+    sync = nu ** float(p["beta_sync"]) * to_cmb
+    return np.array([np.ones(6), dust[:6] / dust[6], sync[:6] / sync[7]])
+
+
+def spectra(p):
+    """C_l with the axes (EE or BB, channel, channel, l)."""
+    parts, flat = np.zeros((2, 3, 3, ell.size)), 2 * np.pi / (ell * (ell + 1))
+    parts[:, 0, 0] = planck.ee, p["A_lens"] * planck.bb + p["r"] * planck.bb_tensor
+    for i, name, ee_slope in (1, "dust", -0.32), (2, "sync", -0.7):
+        shapes = [2 * (ell / 80) ** ee_slope, (ell / 80) ** p[f"alpha_{name}"]]
+        parts[:, i, i] = p[f"A_{name}"] * flat * shapes
+    both = p["correlation"] * np.sqrt(parts[:, 1, 1] * parts[:, 2, 2])
+    parts[:, 1, 2] = parts[:, 2, 1] = both
+    return np.einsum("ai,bj,sabl->sijl", scalings(p), scalings(p), parts, optimize=True)
+
+
+# %% [markdown]
+# The estimator needs the fiducial sky as a `Theory` for each pair of channels. The fit needs
+# the slope of BB with each parameter. Separating the components is the fit's job, and not
+# the estimator's.
+
+# %% tags=["model"]
+PAIRS = list(combinations_with_replacement(range(6), 2))
+total = spectra(FIDUCIAL)
+sky = {(NAMES[i], NAMES[j]): pcl.Theory(*total[:, i, j]) for i, j in PAIRS}
+slopes = np.array(
+    [
+        (spectra(FIDUCIAL | {k: x + 1e-5})[1] - total[1]) / 1e-5
+        for k, x in FIDUCIAL.items()
+    ]
+)
+
+
+def sigma_r(fisher):
+    priors = np.diag([PRIORS.get(name, np.inf) ** -2 for name in FIDUCIAL])
+    return np.linalg.inv(fisher + priors)[..., 0, 0] ** 0.5
+
+
+# %% [markdown]
+# ## A first estimate, and how coarse we can be
+#
+# On a tenth of the sky with even noise, we can count modes. Each multipole gives the
+# information $\frac{2\ell+1}{2} f_\mathrm{sky} \mathrm{tr}(C^{-1} C_{,a} C^{-1} C_{,b})$,
+# where $C$ is the $6\times6$ matrix of BB plus noise.
+
+
+# %% tags=["model"]
+def noise_spectra(case):
+    """Each channel's N_l at the deepest pixel, with its beam divided out, to l = 400."""
+    red = 1 + (ell[:400, None] / KNEES[case]) ** SLOPE
+    beams = np.transpose([hp.gauss_beam(np.radians(x / 60), 399) for x in FWHM])
+    return np.radians(LEVEL / 60) ** 2 * red / beams**2
+
+
+def counted(case, bands):
+    matrices = total[1, ..., :400].T + noise_spectra(case)[:, None] * np.eye(6)
+    fisher = np.zeros((9, 9))
+    for lo, hi in bands:
+        used = ell[lo:hi]
+        mean = np.average(matrices[used], axis=0, weights=used**2)
+        x = np.linalg.solve(
+            mean, np.average(slopes[..., used], axis=-1, weights=used**2)
+        )
+        fisher += 0.1 * (hi**2 - lo**2) / 2 * np.einsum("aij,bji->ab", x, x)
+    return sigma_r(fisher)
+
+
+FULL = pcl.Bands(range(30, 301, 10))
+COARSE = pcl.Bands([30, 45, 60, 80, 110, 150, 200, 250, 300])
+
+# %%
+published = {
+    "optimistic": (2.1, 2.6),
+    "pessimistic": (2.7, 3.4),
+}  # even noise; the hits
+choices = FULL, COARSE, pcl.Bands(range(30, 191, 10))
+rows = [[c, published[c][0], *(1e3 * counted(c, x) for x in choices)] for c in KNEES]
+header = ["Wolz et al.", "Their 27 bands", "8 wide bands", r"Only to $\ell$ = 190"]
+table(rows, [r"$1000\,\sigma(r)$", *header])
+
+# %% [markdown]
+# Counting modes recovers their values for even noise. Eight wide bands lose only 2%, so we
+# use those. We cannot stop at $\ell = 190$, though, because the higher bands are what tells
+# lensing from tensors. So the coarsest pixels that will do are those of nside 128.
+#
+# ## The joint estimator
+#
+# `JointEstimator` applies one set of weights to every channel. It gives the bandpowers of
+# all 21 pairs, with their windows and full covariance. A channel's own spectrum comes from
+# pairs of different splits, and we assume four. The fit below uses BB alone.
+
+
+# %% tags=["model"]
+def joint_forecast(weights, surveys, accuracy=0.04):
+    """sigma(r), and its Monte Carlo uncertainty."""
+    joint = pcl.JointEstimator(weights, surveys)
+    options = {"splits": 4, "eb": False, "accuracy": accuracy, "progress": progress}
+    covariance = joint.covariance(sky, **options)
+    windows = [joint.windows[pair][1, :, 1] for pair in sky]
+    model = np.vstack(
+        [
+            w @ slopes[:, i, j, : w.shape[1]].T
+            for w, (i, j) in zip(windows, PAIRS, strict=True)
+        ]
+    )
+    rows = covariance.rows(*[(*pair, "bb") for pair in sky])
+    matrices = np.array([covariance.matrix, *covariance.replicas])[:, rows][..., rows]
+    value, *replicas = sigma_r(model.T @ np.linalg.solve(matrices, model[None]))
+    return value, np.linalg.norm(replicas - value)
+
+
+def standard_weights(survey, hits, bands, holes=1.0):
+    """The collaboration's window: the hits, tapered over 10 degrees at the edge."""
+    window = hits * pcl.taper(survey, edge=10, holes=holes)
+    return pcl.pure_weights(survey, window, bands)
+
+
+# %%
+results = {}
+for case in KNEES:
+    surveys = channels(hits, case)
+    standard = standard_weights(surveys["f093"], hits, COARSE)
+    results[case] = joint_forecast(standard, surveys)
+
+# %% tags=["hide-input"]
+rows = [
+    [
+        case,
+        published[case][1],
+        f"{1e3 * x:.2f} ± {1e3 * dx:.2f}",
+        f"{1e3 * x / published[case][1]:.2f}",
+    ]
+    for case, (x, dx) in results.items()
+]
+table(rows, [r"$1000\,\sigma(r)$", "Wolz et al.", "Ours, with their taper", "Ratio"])
+
+# %% [markdown]
+# Both cases come out about a tenth below the collaboration's. We would not expect closer
+# agreement: our footprint is a sketch, the depth at its centre is an inference, and theirs is
+# a fit to simulations where ours is a Fisher forecast.
+#
+# ## Which survey should the weights suit?
+#
+# The fit in effect combines the channels so as to cancel the foregrounds. What is left is
+# the CMB, plus a noise that is higher and redder than any one channel's. We find that
+# combination at each $\ell$, and describe it as one survey with a measured `noise_spectrum`.
+
+
+# %% tags=["model"]
+def cleaned(hits, case="optimistic", **options):
+    """The combination of channels with the least noise that has no dust or synchrotron."""
+    mixing = scalings(FIDUCIAL)
+    normal = np.einsum("ai,li,bi->lab", mixing, 1 / noise_spectra(case), mixing)
+    noise = np.linalg.inv(normal)[:, 0, 0] * hp.gauss_beam(np.radians(0.5), 399) ** 2
+    white = noise[:200].min()
+    spectrum = np.where(np.arange(400) < noise[:200].argmin(), noise / white, 1)
+    options = {"noise_spectrum": spectrum} | options
+    return survey_of(hits, 60 * np.degrees(np.sqrt(white)), fwhm=30, **options)
+
+
+# %%
+target = cleaned(hits)
+optimised = pcl.optimize_weights(target, planck, COARSE, share=3, progress=progress)
+results["optimised"] = joint_forecast(optimised, channels(hits, "optimistic"))
+for name in "optimistic", "optimised":
+    print(
+        "{}: 1000 sigma(r) = {:.2f} +- {:.2f}".format(
+            name, *1e3 * np.array(results[name])
+        )
+    )
+
+# %% tags=["hide-input"]
+summary = {"sigma_r_standard_mask": results["optimistic"][0]}
+summary |= {"sigma_r_optimised": results["optimised"][0]}
+record("beyond", {"so_sat": summary})
+fig, axes = plt.subplots(1, 2, figsize=(10, 3))
+pictures = {"The standard window": standard, "Optimised, for $\\ell$ = 70": optimised}
+for ax, (title, weights) in zip(axes, pictures.items(), strict=True):
+    w0, label = weights.at(70).w0, "$W_0$ / peak" if ax is axes[1] else None
+    show_map(ax, 128, target.pixels, w0 / w0.max(), label=label, vmin=0, vmax=1)
+    ax.set_title(title)
+plt.show()
+
+# %% [markdown]
+# Optimised weights gain about 5%. On a wide, smooth footprint with no holes, the standard
+# window is already a good one. The optimised window is flatter, because lensing B modes are a
+# large part of the noise, and they do not shrink where the hits are many.
+#
+# ## What red noise changes
+#
+# The paper says that its ansatz holds for any noise covariance, and the optimiser does take
+# the red noise into its objective. Does that matter? We take the 145 GHz channel with
+# its pessimistic knee, at nside 64, and also optimise as if its noise were white.
+
+
+# %%
+def analysed(survey, weights, bands):
+    estimator = pcl.Estimator(pcl.Weights(survey, bands, weights.sets))
+    covariance = estimator.covariance(planck, eb=False, accuracy=0.03)
+    return covariance.errors.bb, pcl.forecast(estimator, planck, covariance=covariance)
+
+
+LOW, coarse = pcl.Bands([30, 50, 80, 120]), sketched_hits(64)
+red, white = channels(coarse, "pessimistic")["f145"], survey_of(coarse, 4.4, fwhm=17)
+for_white, for_red = (pcl.optimize_weights(x, planck, LOW) for x in (white, red))
+trials = {
+    "White noise": (white, for_white),
+    "Red noise, weights for white": (red, for_white),
+    "Red noise, weights for red": (red, for_red),
+}
+rows = [[name, *1e3 * analysed(*trial, LOW)[0]] for name, trial in trials.items()]
+table(rows, ["BB error [$10^{-3}$ µK²]", *[f"{lo}–{hi}" for lo, hi in LOW]])
+
+# %% [markdown]
+# Red noise doubles the error of the lowest band, so it cannot be left out of a forecast.
+# Knowing of it when choosing the weights wins back only a few per cent.
+#
+# ## With holes
+#
+# Bright sources have to be cut out. We put 1% of the area in holes of 0.75° radius. We
+# keep the cost down by analysing only the cleaned
+# combination. Its $\sigma(r)$ has every other parameter fixed, so only the ratios below
+# carry over. The collaboration tapers its holes over 1°, which is two of these pixels, so we
+# try wider tapers too.
+
+# %%
+holed, rng = hits.copy(), np.random.default_rng(0)
+while np.count_nonzero(holed) > 0.99 * np.count_nonzero(hits):
+    holed[hp.query_disc(128, rng.normal(size=3), np.radians(0.75))] = 0
+
+rows = []
+for name, kept in ("No holes", hits > 0), ("1% in holes", holed > 0):
+    survey = cleaned(hits, mask=kept)
+    trials = {"optimised": pcl.optimize_weights(survey, planck, LOW, progress=progress)}
+    for length in [1] if name == "No holes" else [1, 2, 4]:
+        trials[f"standard, {length}°"] = standard_weights(survey, hits, LOW, length)
+    for label, weights in trials.items():
+        x = analysed(survey, weights, LOW)[1]
+        rows.append(
+            [name, label, f"{1e3 * x.sigma_r:.2f} ± {1e3 * x.sigma_r_error:.2f}"]
+        )
+table(rows, ["Footprint", "Weights, and the holes' taper", r"$1000\,\sigma(r)$"])
+
+# %% [markdown]
+# Here the weights matter. The holes cost optimised weights about 6%. They cost the standard
+# window a seventh with the best of these tapers, and far more with the shortest, though part
+# of that comes from pixels too coarse for it. This sky also ends at $\ell = 383$, which makes
+# a hole a little easier for any weights to bridge than it would be on a real map.
+#
+# ## From maps to a likelihood
+#
+# With maps, the same estimator gives the spectra and their null tests, and writes the file
+# that a likelihood code fits. [The page on channels](../docs/channels.md) has the details,
+# and `purecl-nb survey settings.toml` does it all from a file of settings.
+#
+# ```python
+# joint = pcl.JointEstimator(optimised, surveys)
+# spectra = joint({"f093": ["f093_0.fits", "f093_1.fits"], ...})
+# covariance = joint.covariance(sky, splits=spectra.splits)
+# pcl.write_sacc("cells.fits", joint, spectra, covariance, content="cross",
+#                bandpasses=dict(zip(NAMES, GHZ)), fiducial=sky)
+# ```
