@@ -56,6 +56,7 @@ executor, checkpoint = in_use.enter_context(workers()), checkpoint_folder()
 # %%
 if Path("settings.toml").exists():
     settings, folder = pcl.Settings.read("settings.toml"), Path()
+    assert not settings.joint, "settings with [[channel]] tables need notebook 12"
     surveys, theory, bands, all_maps = settings.load()
     survey, maps = surveys["survey"], all_maps["survey"]
 else:  # an oval patch, deepest in the middle, with three holes and one simulated map

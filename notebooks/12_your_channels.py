@@ -44,6 +44,7 @@ executor, checkpoint = in_use.enter_context(workers()), checkpoint_folder()
 # %%
 if Path("settings.toml").exists():
     settings, folder = pcl.Settings.read("settings.toml"), Path()
+    assert settings.joint, "settings with no [[channel]] tables need notebook 08"
     surveys, theory, bands, maps = settings.load()
     bandpasses = settings.bandpasses
 else:  # a round patch with red noise, and one simulated sky
