@@ -1,6 +1,7 @@
 """The long steps that several notebooks take, each behind the cache."""
 
 from purecl_nb.inputs.theory import Theory
+from purecl_nb.maths.parallel import Progress
 from purecl_nb.method import optimize
 from purecl_nb.method.estimator import Estimator
 from purecl_nb.method.results import Covariance
@@ -21,8 +22,14 @@ def exact_errors(weights: Weights, theory: Theory) -> tuple[Estimator, Covarianc
 
 @cached
 def sampled_errors(
-    weights: Weights, theory: Theory, *, accuracy: float = 0.02
+    weights: Weights,
+    theory: Theory,
+    *,
+    accuracy: float = 0.02,
+    progress: Progress | None = None,
 ) -> tuple[Estimator, Covariance]:
     """Return the estimator of any weights, and its covariance of EE and BB."""
     estimator = Estimator(weights)
-    return estimator, estimator.covariance(theory, accuracy=accuracy, eb=False)
+    return estimator, estimator.covariance(
+        theory, accuracy=accuracy, eb=False, progress=progress
+    )

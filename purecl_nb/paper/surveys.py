@@ -1,11 +1,13 @@
 """The paper's two surveys: a uniform cap, and a stand-in for its balloon survey."""
 
+from functools import cache
+
 import healpy as hp
 import numpy as np
 
 from purecl_nb.inputs.bands import Bands
 from purecl_nb.inputs.survey import ARCMIN, Survey
-from purecl_nb.maths.arrays import Complex, Real
+from purecl_nb.maths.arrays import Complex, Integer, Real
 
 NSIDE = 512
 DEPTH = 5.75  # uK-arcmin
@@ -44,10 +46,9 @@ def realistic_survey(
     It has the total inverse variance of the cap at `depth`, before masking.
     `sources` seeds the point-source mask, and None leaves the mask out.
     """
-    hits = balloon_hits(nside)
-    pixels = np.flatnonzero(hits)
+    pixels, hits = _hit_pixels(nside)
     cap_area = 2 * np.pi * (1 - np.cos(np.radians(CAP_RADIUS)))
-    weight = hits[pixels] / hits.sum() * cap_area / (depth * ARCMIN) ** 2
+    weight = hits / hits.sum() * cap_area / (depth * ARCMIN) ** 2
     survey = Survey.from_pixels(nside, pixels, weight**-0.5, fwhm=fwhm)
     return survey if sources is None else survey.restrict(source_mask(nside, sources))
 
@@ -82,6 +83,13 @@ def balloon_hits(nside: int) -> Real:
         track *= np.exp(1j * np.radians(turn))[:, None, None]
         np.add.at(hits, hp.ang2pix(nside, track.real, track.imag, lonlat=True), 1.0)
     return np.where(hits > 0.05 * np.sum(hits**2) / hits.sum(), hits, 0.0)
+
+
+@cache
+def _hit_pixels(nside: int) -> tuple[Integer, Real]:
+    """Return the observed pixels and their hits, simulating the flight only once."""
+    hits = balloon_hits(nside)
+    return np.flatnonzero(hits), hits[hits > 0]
 
 
 def _focal_plane(rng: np.random.Generator) -> Complex:
