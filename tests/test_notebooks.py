@@ -17,6 +17,8 @@ each_notebook = pytest.mark.parametrize("source", SOURCES, ids=lambda path: path
 
 def claim_keys(node, key, has_tolerance=False):
     """Yield the keys of the published entries that have a tolerance."""
+    if node.get("retired"):
+        return
     has_tolerance = has_tolerance or "tolerance" in node
     if "value" in node and has_tolerance:
         yield key
@@ -47,10 +49,16 @@ def test_every_published_claim_is_made_once():
 
 
 @each_notebook
-def test_a_claim_that_is_not_reproduced_says_what_was_found(source):
+def test_a_claim_that_is_not_reproduced_says_what_was_found_and_why(source):
     claims = collect_claims({source.stem: read_stored(source)})
     missed = [claim for claim in claims if claim["verdict"] != "reproduced"]
     assert [claim["key"] for claim in missed if not claim["note"]] == []
+    assert [claim["key"] for claim in missed if not claim["cause"]] == []
+
+
+@each_notebook
+def test_the_title_carries_the_number(source):
+    assert read_stored(source).cells[0].source.startswith(f"# {source.name[:2]}. ")
 
 
 def test_the_readme_shows_the_stored_table():

@@ -17,7 +17,7 @@ from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell, new_output
 
 from purecl_nb.app.scoreboard import claims_table
-from purecl_nb.paper.claims import CLAIM_MIME
+from purecl_nb.paper.claims import CLAIM_MIME, RECORD_MIME
 
 _THEME = Path(__file__).with_name("theme")
 _MATHJAX = "sphinx-mathjax-offline/static/mathjax/tex-svg-full.js"
@@ -29,9 +29,15 @@ _CODE_OR_PAGE_LINK = re.compile(
 Page = str | bytes | NotebookNode
 
 
+def _is_bookkeeping(data: Mapping[str, object]) -> bool:
+    """Say whether an output is a record, or a claim for the scoreboard only."""
+    return RECORD_MIME in data or (CLAIM_MIME in data and not data.get("text/plain"))
+
+
 def _tabulate_claims(outputs: list[NotebookNode]) -> list[NotebookNode]:
-    """Replace each run of claims among a cell's outputs with one table."""
+    """Replace each run of claims with one table, and leave out the bookkeeping."""
     shown = []
+    outputs = [out for out in outputs if not _is_bookkeeping(out.get("data", {}))]
     runs = itertools.groupby(outputs, lambda out: CLAIM_MIME in out.get("data", {}))
     for is_claim, run in runs:
         if is_claim:

@@ -1,6 +1,6 @@
 """The paper's figure of error bars on a spectrum."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,21 +19,32 @@ def show_bandpowers(
     name: str,
     errors: Mapping[str, Real],
 ) -> None:
-    """Draw the spectrum "ee" or "bb", with sets of error bars side by side."""
+    """Draw the spectrum "ee" or "bb", with sets of error bars side by side.
+
+    The axis is linear in the square root of the power. That spreads out the faint
+    bands, and unlike a logarithm it has room for a bar that crosses zero.
+    """
     bands, mean = estimator.bands, getattr(estimator.expected(theory), name)
-    mean = np.maximum(mean, 0)  # a band with next to no signal can dip below zero
     for index, (label, error) in enumerate(errors.items()):
-        shift = (index - (len(errors) - 1) / 2) * 0.22 * bands.widths
+        shift = (index - (len(errors) - 1) / 2) * 0.25 * bands.widths
         marker = "os^"[index % 3]
-        ax.errorbar(
-            bands.ell + shift, mean, error, fmt=marker, ms=2.5, lw=1, label=label
-        )
+        ax.errorbar(bands.ell + shift, mean, error, fmt=marker, ms=2, lw=1, label=label)
     ell = np.arange(2, bands.edges[-1])
     scale = ell * (ell + 1) / (2 * np.pi)
     ax.plot(ell, scale * getattr(theory, name)[ell], c="0.4", lw=0.7, label="theory")
     if name == "bb" and theory.bb_tensor is not None and theory.quadrupole_ratio:
         tensor = T_OVER_S / theory.quadrupole_ratio * theory.bb_tensor[ell]
         ax.plot(ell, scale * tensor, "k:", lw=1, label=f"tensors, T/S = {T_OVER_S}")
-    ax.set(xlabel=r"$\ell$", ylabel=rf"$D_\ell^{{{name.upper()}}}$ [µK$^2$]")
-    ax.set(yscale="log", ylim=(mean.max() / 1e4, 8 * mean.max()))
-    ax.legend(loc="lower center", ncols=1)
+    ax.axhline(0, c="0.8", lw=0.7, zorder=0)
+    ax.set_yscale("function", functions=(_signed_power(0.5), _signed_power(2)))
+    ticks = np.array([-1, -0.1, 0, 0.02, 0.1, 0.3, 1, 2, 4])
+    ticks *= 10 ** np.round(np.log10(mean.max()) - 0.2)
+    low, high = ax.dataLim.intervaly
+    ax.set_yticks(ticks, [f"{tick:g}".replace("-", "−") for tick in ticks])
+    ax.set(xlabel=r"$\ell$", ylim=(min(1.3 * low, 0), 1.3 * high))
+    ax.set_ylabel(rf"$D_\ell^{{{name.upper()}}}$ [µK$^2$], square-root scale")
+    ax.legend(loc="upper left")
+
+
+def _signed_power(exponent: float) -> Callable[[Real], Real]:
+    return lambda x: np.sign(x) * np.abs(x) ** exponent

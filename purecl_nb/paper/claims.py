@@ -10,13 +10,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
 from IPython.display import display
 
 from purecl_nb.inputs.resources import resource
 
 CLAIM_MIME = "application/vnd.purecl-nb.claim.v1+json"
 RECORD_MIME = "application/vnd.purecl-nb.record.v1+json"
+CAUSES = ("disagreement", "stand-in", "unstated", "numerics", "misprint")
 
 
 def _entry(key: str) -> dict[str, Any]:
@@ -95,14 +95,25 @@ def format_number(value: Any, digits: int = 3) -> str:
     return f"{float(f'{float(value):.{digits}g}'):z.{max(digits, 6)}g}"
 
 
+def _decimals(uncertainty: float) -> int:
+    """Return the decimal place of an uncertainty's only significant digit."""
+    return -int(f"{uncertainty:.0e}".partition("e")[2])
+
+
 def format_measurement(value: float, uncertainty: float | None) -> str:
-    """Write numbers that are already rounded as ``value ± uncertainty``."""
-    text = f"{value:.12g}"
-    if uncertainty is None:
-        return text
-    if "e" in text:
-        return f"{text} ± {uncertainty:.12g}"
-    return f"{text} ± {np.format_float_positional(float(uncertainty), trim='-')}"
+    """Write ``value ± uncertainty``, ending on the same digit, with unbreakable spaces.
+
+    A value with no uncertainty is written as it is given.
+    """
+    if not uncertainty:
+        return f"{value:.12g}"
+    place, power = _decimals(uncertainty), int(f"{value:e}".partition("e")[2])
+    power = power if power < -4 else 0
+    digits = max(place + power, 0)
+    text = "\u00a0±\u00a0".join(
+        f"{round(x, place) / 10**power:z.{digits}f}" for x in (value, uncertainty)
+    )
+    return f"({text})e{power:03}" if power else text
 
 
 def claim(
@@ -111,7 +122,10 @@ def claim(
     uncertainty: float | None = None,
     *,
     note: str = "",
+    cause: str | None = None,
+    printed: float | None = None,
     digits: int = 3,
+    show: bool = True,
 ) -> None:
     """Judge our value against the paper's, and put it on the scoreboard.
 
@@ -123,8 +137,15 @@ def claim(
         Our value and, for a Monte Carlo figure, its standard error.
     note
         What we found. A claim that is not reproduced needs one.
+    cause
+        Why it is not reproduced: one of `CAUSES`. It is dropped if it is reproduced.
+    printed
+        What the paper's formula gives, for an entry whose value is "formula".
     digits
-        Significant digits of `ours` that are shown, judged and stored.
+        Significant digits of `ours` that are shown, judged and stored. With an
+        uncertainty, both numbers end on its first digit instead.
+    show
+        If false, the claim appears on the scoreboard only.
 
     Notes
     -----
@@ -134,8 +155,20 @@ def claim(
     entry = _entry(key)
     if missing := {"place", "statement", "tolerance", "reason"} - set(entry):
         raise ValueError(f"the entry {key!r} lacks {', '.join(sorted(missing))}")
+    if cause not in (None, *CAUSES):
+        raise ValueError(f"the cause must be one of {CAUSES}, not {cause!r}")
+    if (entry["value"] == "formula") != (printed is not None):
+        raise ValueError(
+            f'{key!r} takes printed= if and only if its value is "formula"'
+        )
+    if printed is not None:
+        entry["value"] = _rounded(printed, digits)
     low, high, tolerance = _interval(entry["value"], entry["tolerance"])
-    ours, uncertainty = _rounded(ours, digits), _rounded(uncertainty, 2)
+    if uncertainty := _rounded(uncertainty, 1):
+        ours = _rounded(round(float(ours), _decimals(uncertainty)), 12)
+    else:
+        ours = _rounded(ours, digits)
+    verdict = _verdict(ours, uncertainty or 0.0, low, high)
     row = {
         "key": key,
         "place": entry["place"],
@@ -146,15 +179,17 @@ def claim(
         "uncertainty": uncertainty,
         "tolerance": tolerance,
         "reason": entry["reason"],
-        "verdict": _verdict(ours, uncertainty or 0.0, low, high),
+        "verdict": verdict,
+        "cause": None if verdict == "reproduced" else cause,
         "note": note,
     }
     line = (
-        f"[{row['verdict']}] {row['place']}: {row['statement']} | "
+        f"[{': '.join(filter(None, [verdict, row['cause']]))}] "
+        f"{row['place']}: {row['statement']} | "
         f"paper {row['paper_text']}, ours {format_measurement(ours, uncertainty)} "
         f"(tolerance: {tolerance}) {note}"
     )
-    display({"text/plain": line.rstrip(), CLAIM_MIME: row}, raw=True)
+    display({"text/plain": line.rstrip() if show else "", CLAIM_MIME: row}, raw=True)
 
 
 def record(name: str, value: Mapping[str, Any], *, digits: int = 3) -> None:

@@ -13,6 +13,7 @@ import pytest
 from purecl_nb.app.cli import main
 from purecl_nb.app.publish import publishing
 from purecl_nb.app.report import command as report
+from purecl_nb.app.report import running
 
 GOOD = """# %% [markdown]
 # # Tiny
@@ -21,7 +22,7 @@ GOOD = """# %% [markdown]
 # %%
 from purecl_nb.paper.claims import claim, record
 
-claim("06.order.p8", 3.0, 0.1, note="Too high.")
+claim("06.order.p8", 3.0, 0.1, note="Too high.", cause="numerics")
 row = {"t_over_s": 0.00123, "t_over_s_error": 4e-5, "sigma_alens": 0.5, "sigma_r": 0.7}
 record("table1", {"ordinary": row})
 """
@@ -59,8 +60,10 @@ def test_report_runs_the_notebooks_and_shows_their_results(project, capfd):
     (claim,) = results["claims"]
     assert (claim["paper"], claim["ours"], claim["verdict"]) == (2, 3, "differs")
     front = (project / "report/index.html").read_text(encoding="utf-8")
-    for text in ("0.00123 ± 0.00004", "3 ± 0.1", "Too high.", "01_tiny.html#cell-2"):
-        assert text in front
+    assert claim["cause"] == "numerics" and "0.00123\u00a0±\u00a00.00004" in front
+    board = (project / "report/scoreboard.html").read_text(encoding="utf-8")
+    for text in ("3.0\u00a0±\u00a00.1", "Too high.", "01_tiny.html#cell-2"):
+        assert text in board.partition("Our pixels or numerics (1)")[2]
     page = (project / "report/notebooks/01_tiny.html").read_text(encoding="utf-8")
     assert 'id="cell-2"' in page and "and no page." in page
 
@@ -70,6 +73,28 @@ def test_a_failed_cell_is_one_line_and_keeps_the_earlier_report(project, capfd):
     assert main(["report"]) == 1
     (line,) = capfd.readouterr().err.splitlines()
     assert "01_bad, cell 2 (1 / x): ZeroDivisionError" in line
+    assert_untouched(project)
+
+
+def test_notebooks_run_side_by_side_and_a_failure_stops_the_rest(
+    project, capfd, monkeypatch
+):
+    monkeypatch.setattr(running, "thread_count", lambda: 2)
+    monkeypatch.setattr(running, "available_memory", lambda: 8e9)
+    mark, start = project / "docs/pid", "# %%\nimport os, time\n"
+    (project / "notebooks/01_waits.py").write_text(
+        f"{start}for _ in range(600):\n"
+        f"    assert not os.path.islink({str(mark)!r}), 'they met'\n"
+        "    time.sleep(0.1)\n"
+    )
+    (project / "notebooks/02_slow.py").write_text(
+        f"{start}os.symlink(str(os.getpid()), {str(mark)!r})\n"
+        f"time.sleep(60)\nos.remove({str(mark)!r})\n"
+    )
+    assert main(["report"]) == 1
+    (line,) = capfd.readouterr().err.splitlines()
+    assert "they met" in line
+    assert not psutil.pid_exists(int(os.readlink(mark)))
     assert_untouched(project)
 
 

@@ -33,6 +33,14 @@ INSPECT = """async () => {
         ids: all("[id]").map(e => e.id),
     };
 }"""
+CLIPPED = """() => {
+    const article = document.querySelector("article") ?? document.body;
+    const edge = article.getBoundingClientRect().right + 1;
+    return [...article.querySelectorAll("div.math svg, table.claims")]
+        .filter(e => !e.ownerSVGElement && e.getBoundingClientRect().right > edge)
+        .map(e => (e.closest("div.math") ?? e).textContent.trim().slice(0, 60));
+}"""
+DESKTOP, PHONE = {"width": 1280, "height": 900}, {"width": 390, "height": 844}
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +55,7 @@ def browser():
 
 
 def faults_of(folder, browser):
-    """List the TeX errors, missing files, broken links and network requests."""
+    """List TeX errors, clipping, missing files, broken links and network requests."""
     page, faults, seen = browser.new_page(offline=True), [], {}
 
     def note(kind, items):
@@ -65,6 +73,9 @@ def faults_of(folder, browser):
         seen[path] = page.evaluate(INSPECT)
         note("TeX error", seen[path]["tex"])
         note("missing image", seen[path]["images"])
+        for size in PHONE, DESKTOP:
+            page.set_viewport_size(size)
+            note(f"clipped at {size['width']} px", page.evaluate(CLIPPED))
     for path, found in seen.items():
         for link in map(urlsplit, found["links"]):
             target = Path(unquote(link.path))
@@ -101,6 +112,15 @@ def test_every_page_of_the_report_is_sound(report, browser):
     assert faults_of(report[0], browser) == []
 
 
+def test_the_slider_shows_one_frame_at_a_time(report, browser):
+    page = browser.new_page(offline=True)
+    page.goto((report[0] / "notebooks/03_cg_optimization.html").as_uri())
+    shown = page.locator(".slider img:visible")
+    first = shown.get_attribute("src")
+    page.locator(".slider input").press("End")
+    assert shown.count() == 1 and shown.get_attribute("src") != first
+
+
 def test_the_browser_check_finds_planted_faults(tmp_path, browser):
     page = r"""# Faults
 
@@ -108,8 +128,9 @@ $\frac{1}$ and $\nosuchmacro$
 
 <a href="absent.html">a</a> <a href="#absent">b</a> <img src="../absent.png">
 """
+    page += f"\n$${' + '.join(40 * 'x')}$$\n"
     build_site(tmp_path, {"index.md": page})
     faults = "\n".join(faults_of(tmp_path, browser))
-    assert faults.count("broken link") == 2
+    assert faults.count("broken link") == 2 and "clipped at 1280" in faults
     for text in ("Missing argument", "undefined macro", "missing image", "outside"):
         assert text in faults

@@ -16,6 +16,7 @@ factor = { value = 10, tolerance = { factor = 2 } }
 at_most = { value = 10, tolerance = { at_most = 10 } }
 at_least = { value = 10, tolerance = { at_least = 10 } }
 range = { value = 2.5, quoted = "2–3", tolerance = { range = [2, 3] } }
+formula = { value = "formula" }
 odd = { value = 1, tolerance = { roughly = 1 } }
 [sizes]
 value = [1, 10]
@@ -61,9 +62,9 @@ def test_text_and_record_agree_and_ignore_noise(shown):
     for noise in (0, 1e-7):
         claims.claim("90.a.range", np.float32(2.3456 + noise), 0.01234 + noise)
     assert shown[0] == shown[1]
-    assert "paper 2–3, ours 2.35 ± 0.012" in shown[0]["text/plain"]
+    assert "paper 2–3, ours 2.35\u00a0±\u00a00.01" in shown[0]["text/plain"]
     row = shown[0][CLAIM_MIME]
-    assert (row["ours"], row["uncertainty"], row["place"]) == (2.35, 0.012, "§I")
+    assert (row["ours"], row["uncertainty"], row["place"]) == (2.35, 0.01, "§I")
 
 
 @pytest.mark.parametrize(
@@ -74,12 +75,43 @@ def test_text_and_record_agree_and_ignore_noise(shown):
         ("90.a", 1, "no value"),
         ("90.sizes", 1, "lacks place"),
         ("90.a.odd", 1, "roughly"),
+        ("90.a.formula", 1, "printed="),
         ("90.a.range", np.nan, "finite"),
     ],
 )
 def test_mistakes_are_named(shown, key, ours, cause):
     with pytest.raises(ValueError, match=cause):
         claims.claim(key, ours)
+
+
+def test_a_cause_is_checked_and_kept_only_for_a_miss(shown):
+    for ours in (10, 20):
+        claims.claim("90.a.relative", ours, cause="stand-in")
+    assert [data[CLAIM_MIME]["cause"] for data in shown] == [None, "stand-in"]
+    with pytest.raises(ValueError, match="not 'luck'"):
+        claims.claim("90.a.relative", 20, cause="luck")
+
+
+def test_a_printed_formula_is_the_paper_s_value_and_not_ours(shown):
+    claims.claim("90.a.formula", 49.53, printed=5.274)
+    row = shown[0][CLAIM_MIME]
+    assert (row["paper"], row["ours"], row["verdict"]) == (5.27, 49.5, "differs")
+
+
+@pytest.mark.parametrize(
+    "value, uncertainty, text",
+    [
+        (1.02041, 0.00072, "1.0204 ± 0.0007"),
+        (0.005, 0.00006, "0.00500 ± 0.00006"),
+        (1.234, 0.096, "1.2 ± 0.1"),
+        (-0.01, 0.1, "0.0 ± 0.1"),
+        (1234, 27, "1230 ± 30"),
+        (2.71e-5, 6.6e-6, "(2.7 ± 0.7)e-05"),
+        (0.0922, None, "0.0922"),
+    ],
+)
+def test_a_value_ends_on_the_digit_of_its_uncertainty(value, uncertainty, text):
+    assert claims.format_measurement(value, uncertainty) == text.replace(" ", "\u00a0")
 
 
 def test_published_looks_values_up(shown):

@@ -5,14 +5,16 @@ import sys
 import time
 from pathlib import Path
 
-from purecl_nb.app.execute import execute, notebook_sources, read_source, read_stored
+from purecl_nb.app.execute import notebook_sources, read_source, read_stored
 from purecl_nb.app.publish import publishing
-from purecl_nb.app.report.pages import API_PAGE, front_page
+from purecl_nb.app.report.pages import API_PAGE, front_page, title
+from purecl_nb.app.report.running import run_notebooks
 from purecl_nb.app.results import (
     collect_claims,
     collect_records,
     write_results,
 )
+from purecl_nb.app.scoreboard import scoreboard_page
 from purecl_nb.app.site import Page, build_site
 from purecl_nb.inputs.resources import resource
 from purecl_nb.paper.provenance import commit, versions
@@ -36,19 +38,13 @@ def write_report(folder: Path, *, rerun: bool) -> list[str]:
     """Write the report into an empty folder, and return the site's warnings."""
     start = time.monotonic()
     sources = notebook_sources(resource("notebooks"))
-    notebooks, seconds = {}, {}
-    for count, source in enumerate(sources, 1):
-        name = source.stem
-        notebooks[name] = read_source(source) if rerun else read_stored(source)
-        if rerun:
-            print(f"[{count}/{len(sources)}] Running {name}", flush=True)
-            began = time.monotonic()
-            execute(notebooks[name], name)
-            seconds[name] = round(time.monotonic() - began, 1)
+    notebooks = {x.stem: (read_source if rerun else read_stored)(x) for x in sources}
+    seconds = run_notebooks(notebooks) if rerun else {}
     results = {"format_version": FORMAT_VERSION, "table1": {}, "beyond": {}}
     results |= collect_records(notebooks)
+    claims = collect_claims(notebooks)
     results |= {
-        "claims": collect_claims(notebooks),
+        "claims": claims,
         "executed": rerun,
         "commit": commit(),
         "versions": versions(),
@@ -61,9 +57,10 @@ def write_report(folder: Path, *, rerun: bool) -> list[str]:
 
     print("Building the pages", flush=True)
     pages = _documents()
-    documents = [name for name in pages if name.endswith(".md")]
     pages |= {f"notebooks/{name}.ipynb": nb for name, nb in notebooks.items()}
-    pages |= {"index.md": front_page(results, notebooks, documents), "api.md": API_PAGE}
+    titles = {name: title(notebook, name) for name, notebook in notebooks.items()}
+    pages["scoreboard.md"] = scoreboard_page(claims, titles)
+    pages |= {"index.md": front_page(results, pages), "api.md": API_PAGE}
     return build_site(folder, pages)
 
 

@@ -10,7 +10,7 @@ nb_execution_mode = "off"
 nb_render_markdown_format = "myst"
 nb_code_prompt_show = "Show the code"
 nb_code_prompt_hide = "Hide the code"
-suppress_warnings = ["mystnb.unknown_mime_type"]  # records are for results.json
+suppress_warnings = ["mystnb.unknown_mime_type"]
 mathjax_path = "tex-svg-full.js"
 
 autodoc_member_order = "bysource"
@@ -23,6 +23,7 @@ html_theme = "furo"
 html_title = "purecl-nb"
 html_static_path = ["static"]
 html_css_files = ["report.css"]
+html_js_files = ["report.js"]
 html_copy_source = False
 html_show_copyright = False
 html_show_search_summary = False  # it fetches pages, which fails without a server

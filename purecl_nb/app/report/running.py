@@ -1,0 +1,62 @@
+"""Run the report's notebooks, side by side where there are cores for it."""
+
+import sys
+import time
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed, wait
+from contextlib import suppress
+from threading import Event
+
+import psutil
+from nbformat import NotebookNode
+from tqdm import tqdm
+
+from purecl_nb.app.execute import execute
+from purecl_nb.inputs.limits import available_memory
+from purecl_nb.maths.parallel import thread_count
+
+MOST_AT_ONCE = 4  # the notebooks that share the cache take longer than the rest
+NOTEBOOK_BYTES = 2e9
+
+
+def _shares_results(notebook: NotebookNode) -> bool:
+    return any("shared." in x.source for x in notebook.cells if x.cell_type == "code")
+
+
+def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
+    """Fill in the notebooks' outputs, and return the seconds that each took.
+
+    Those that share cached results would only wait for each other, so they run in
+    turn, with every core. The others run beside them. The first failure, or an
+    interruption, stops them all.
+    """
+    cores, room = thread_count(), int(available_memory() // NOTEBOOK_BYTES)
+    at_once = max(min(cores, room, MOST_AT_ONCE), 1)
+    sharing = [name for name, x in notebooks.items() if _shares_results(x)]
+    queues = [sharing, *([name] for name in notebooks if name not in sharing)]
+    seconds: dict[str, float] = {}
+    stopped, earlier = Event(), set(psutil.Process().children())
+
+    def run(queue: list[str]) -> None:
+        threads = str(cores if queue is sharing else cores // at_once)
+        for name in queue:
+            if stopped.is_set():
+                return
+            seconds[name], began = 0.0, time.monotonic()
+            tqdm.write(f"[{len(seconds)}/{len(notebooks)}] Running {name}")
+            sys.stdout.flush()
+            execute(notebooks[name], name, environment={"OMP_NUM_THREADS": threads})
+            seconds[name] = round(time.monotonic() - began, 1)
+
+    with ThreadPoolExecutor(at_once) as pool:
+        jobs = [pool.submit(run, queue) for queue in queues]
+        try:
+            for job in as_completed(jobs):
+                job.result()
+        finally:
+            stopped.set()
+            while wait(jobs, timeout=0.2).not_done:
+                for kernel in set(psutil.Process().children()) - earlier:
+                    with suppress(psutil.NoSuchProcess):
+                        kernel.kill()
+    return {name: seconds[name] for name in notebooks}
