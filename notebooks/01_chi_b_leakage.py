@@ -1,12 +1,12 @@
 # %% [markdown]
-# # E leaks into B, and how to stop it
+# # 01. E leaks into B, and how to stop it
 #
 # The B modes of the CMB hold a few hundred times less power than its E modes. On the
 # whole sky the two separate exactly. What happens when we see only a patch? This
 # notebook tries the obvious estimate, finds out why it fails, and derives the *pure*
 # estimator that repairs it. It covers sections II to IV of the paper, with Fig. 1.
 
-# %%
+# %% tags=["hide-input"]
 import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,6 +19,7 @@ from purecl_nb.paper import surveys
 from purecl_nb.paper.analytic import bessel_window
 from purecl_nb.paper.claims import claim, table
 from purecl_nb.paper.plots import show_map, use_style
+from purecl_nb.paper.progress import progress
 
 use_style()
 
@@ -90,9 +91,8 @@ show_sticks(modes, patch=False)
 # One is made of E alone and the other of B alone.
 
 # %%
-cubic = (
-    z.conj() ** 3 / 12 * special.erfc((abs(z) - 1.6) / 0.14) / 2
-)  # faded far outside
+fade = special.erfc((abs(z) - 1.6) / 0.14) / 2  # 1 on the patch, and 0 far outside
+cubic = fade * z.conj() ** 3 / 12
 e_sky, b_sky = pattern(cubic.real), pattern(1j * cubic.imag)
 
 seen = abs(z) < 1
@@ -131,6 +131,8 @@ e_map, b_map = patch.synthesis(smooth * naive, (0, 0))  # each drawn as a scalar
 theta = hp.pix2ang(survey.nside, survey.pixels)[0]
 rings = [(0, 5), (5, 9), (9, 10)]
 zones = [np.digitize(np.degrees(theta), ring) == 1 for ring in rings]
+
+# %% tags=["hide-input"]
 table(
     [
         [f"{a}°–{b}°", e_map[zone].std(), b_map[zone].std()]
@@ -213,7 +215,7 @@ ax.set(xlabel=r"$\ell$", ylabel=r"$\ell(\ell+1)\,C_\ell/2\pi$, beam removed [µK
 fig.legend(loc="outside right upper")
 plt.show()
 
-# %%
+# %% tags=["hide-input"]
 table(
     [[x, leakage[x] / noise[x]] for x in (20, 50, 100, 200, 400, 600, 1000)],
     header=[r"$\ell$", "Leakage over noise"],
@@ -223,6 +225,7 @@ claim(
     ell[leakage > noise].max(),
     note="The leakage matters even further than the paper says. It stays above twice "
     f"the noise up to ℓ = {ell[leakage > 2 * noise].max()}, just past the second peak of EE.",
+    cause="disagreement",
 )
 
 # %% [markdown]
@@ -235,9 +238,9 @@ claim(
 # The field $\chi_B$ is blind to E, ambiguous modes included, and it is local, so the
 # edge does not spoil it. On the sphere
 #
-# $$\chi_B = -\operatorname{Im}\,\bar\eth\bar\eth P = \sum_{\ell m} N_\ell\,B_{\ell m}Y_{\ell m}, \qquad N_\ell^2 = (\ell-1)\,\ell\,(\ell+1)(\ell+2).$$
+# $$\chi_B = -\operatorname{Im}\,\bar\eth\bar\eth P = \sum_{\ell m} N_\ell\,B_{\ell m}Y_{\ell m},$$
 #
-# So we can treat $\chi_B$ like a temperature map: multiply it by a window $W$, transform
+# where $N_\ell^2 = (\ell-1)\,\ell\,(\ell+1)(\ell+2)$. So we can treat $\chi_B$ like a temperature map: multiply it by a window $W$, transform
 # it, and divide by $N_\ell$. The price is the factor $N_\ell^2 \approx \ell^4$, which
 # makes white noise very blue. A window moves power from one wavevector to another,
 # $\mathbf k$ away, in proportion to its own power $|\tilde W(\mathbf k)|^2$. Unless that
@@ -287,14 +290,14 @@ right.set(title=r"Noise measured at $\ell_0 = 50$", xlabel="largest $k$ in the m
 right.set(ylabel="measured over true noise power", xlim=(20, 5000), ylim=(0.3, 1e5))
 plt.show()
 
-# %%
+# %% tags=["hide-input"]
 table(
     [[n, decay[n], 2 * (n + 2), aliased[n][-1], f"{growth[n]:z.1f}"] for n in power],
     ["$n$", "Decay exponent", "Paper's", "Noise over true, $k < 5000$", "Slope there"],
 )
 for n in (0, 1):
     note = "The printed exponent holds in one dimension. On a disc it is larger by 1."
-    claim(f"01.decay.n{n}", decay[n], note=note)
+    claim(f"01.decay.n{n}", decay[n], note=note, cause="misprint")
 claim("01.smoothness", min(n for n in growth if growth[n] < 0.1))
 
 # %% [markdown]
@@ -317,8 +320,10 @@ claim("01.smoothness", min(n for n in growth if growth[n] < 0.1))
 # Write $W_0 = W$, $W_1 = \eth W$ and $W_2 = \eth\eth W$. Each $\eth$ that lands on the
 # harmonic raises its spin instead, so the product rule gives three terms:
 #
-# $$\frac{\eth\eth\,(W\,Y_{\ell m})}{N_\ell} = W_0\;{}_2Y_{\ell m} + c_1\,W_1\;{}_1Y_{\ell m} + c_2\,W_2\;Y_{\ell m},
-# \qquad c_1 = \frac{2}{\sqrt{(\ell-1)(\ell+2)}}, \quad c_2 = \frac{1}{N_\ell}.$$
+# $$\begin{aligned}
+# \eth\eth\,(W\,Y_{\ell m})/N_\ell &= W_0\;{}_2Y_{\ell m} + c_1\,W_1\;{}_1Y_{\ell m} + c_2\,W_2\;Y_{\ell m}, \\
+# c_1 &= 2/\sqrt{(\ell-1)(\ell+2)}, \qquad c_2 = 1/N_\ell .
+# \end{aligned}$$
 #
 # So $\tilde B_{\ell m}$ is the sum of the B parts of three transforms: of $W_0P$ with
 # spin 2, of $W_1^*P$ with spin 1 and of $W_2^*P$ with spin 0. The first is the ordinary
@@ -395,13 +400,17 @@ relative = {
     nside: np.sqrt(np.mean(cl[2:, 30:1030] / cl[0, 30:1030], axis=1))
     for nside, cl in compared.items()
 }
+
+# %% tags=["hide-input"]
 table(
     zip(names, relative[512], relative[1024], strict=True),
     header=[r"Relative RMS gap from $\chi_B$, with", "nside 512", "nside 1024"],
     digits=2,
 )
 note = "Both routes are sums over pixels, and finer pixels close the gap."
-claim("01.equivalence.nside512", relative[512][-1], note=note, digits=2)
+claim(
+    "01.equivalence.nside512", relative[512][-1], note=note, cause="numerics", digits=2
+)
 claim("01.equivalence.nside1024", relative[1024][-1], digits=2)
 
 # %% [markdown]
@@ -418,8 +427,8 @@ claim("01.equivalence.nside1024", relative[1024][-1], digits=2)
 # $$\tilde C_\alpha = \sum_{\ell\in\alpha}\frac{\ell(\ell+1)}{2\pi}\sum_m|\tilde B_{\ell m}|^2 .$$
 #
 # The mean of this is linear in the true bandpowers $\Delta$, both EE and BB:
-# $\langle\tilde C\rangle = K\Delta + N$, where $N$ comes from the noise. So
-# $K^{-1}(\tilde C - N)$ is unbiased, and `pcl.Estimator` computes it. We build three
+# $\langle\tilde C\rangle = M\Delta + \tilde C_{\rm noise}$, where the last term comes from the noise. So
+# $M^{-1}(\tilde C - \tilde C_{\rm noise})$ is unbiased, and `pcl.Estimator` computes it. We build three
 # estimators, from the naive one to the pure one.
 
 # %%
@@ -429,10 +438,25 @@ choices = {  # the rows are W0, then the real and imaginary parts of W1 and of W
     "ordinary, tapered": np.array([w0]),
     "pure": np.array([w0, w1, 0 * w1, w2, 0 * w2]),
 }
-estimators = {}
-for name, rows in choices.items():
+
+
+def build(survey, rows):
     everywhere = pcl.BandWeights(lo=2, hi=lmax + 1, e=rows[0], b=rows)
-    estimators[name] = pcl.Estimator(pcl.Weights(survey, surveys.BANDS, (everywhere,)))
+    return pcl.Estimator(pcl.Weights(survey, surveys.BANDS, (everywhere,)))
+
+
+estimators = {name: build(survey, rows) for name, rows in choices.items()}
+
+# %% [markdown]
+# The paper says that a pure estimator leaks nothing, except for aliasing by the pixels.
+# To tell the two apart we add a fourth estimator: the pure one, on pixels half the size.
+
+# %%
+pixels = surveys.cap_survey(nside=1024).pixels
+same_sky = {"beam": survey.transfer, "lmax": lmax, "pixel_window": False}
+finer = pcl.Survey.from_pixels(1024, pixels, 2 * survey.noise[0], **same_sky)
+w0, w1, w2 = tapered(hp.pix2ang(1024, pixels)[0])
+estimators["pure, nside 1024"] = build(finer, np.array([w0, w1, 0 * w1, w2, 0 * w2]))
 
 # %% [markdown]
 # Now give them skies with E alone. Called with two maps, an estimator returns their
@@ -440,9 +464,12 @@ for name, rows in choices.items():
 
 # %%
 results = {name: [] for name in estimators}
-for seed in range(8):
-    sky = pcl.simulate(survey, e_only, seed=seed, noise=False)
+for seed in progress(range(8), 8, "skies"):
+    skies = {
+        x: pcl.simulate(x, e_only, seed=seed, noise=False) for x in (survey, finer)
+    }
     for name, estimator in estimators.items():
+        sky = skies[estimator.survey]
         results[name].append(estimator(sky, sky).bb)
 false_bb = {
     name: np.sqrt(np.mean(np.square(bb), axis=0)) for name, bb in results.items()
@@ -455,7 +482,7 @@ true_ee, true_bb = (
 
 # %% tags=["hide-input"]
 fig, ax = plt.subplots(figsize=(8, 4))
-for (name, rms), marker in zip(false_bb.items(), "so^", strict=True):
+for (name, rms), marker in zip(false_bb.items(), "so^v", strict=True):
     ax.semilogy(centres, rms, marker=marker, ms=4, label=name)
 ax.semilogy(centres, true_bb, "k--", label="lensing BB")
 ax.set(xlabel=r"$\ell$", ylabel=r"RMS of the BB bandpower [µK$^2$]")
@@ -463,7 +490,7 @@ ax.set_title("False B in 8 skies that have none")
 fig.legend(loc="outside right upper")
 plt.show()
 
-# %%
+# %% tags=["hide-input"]
 table(
     [
         [f"{lo}–{hi}", *(rms[b] / true_bb[b] for rms in false_bb.values())]
@@ -473,20 +500,15 @@ table(
     header=["False B over lensing (to about 25%), band", *false_bb],
     digits=2,
 )
-impurity = false_bb["pure"] / true_ee
-claim(
-    "01.purity",
-    impurity.max(),
-    impurity.max() / np.sqrt(2 * len(results["pure"])),
-    note=f"The worst band is at ℓ ≈ {centres[impurity.argmax()]:.0f}, where pixels of nside "
-    f"512 alias. Below ℓ = 750 the greatest ratio is {impurity[centres < 750].max():.1e}.",
-    digits=2,
-)
+coarse, fine = (np.max(false_bb[x] / true_ee) for x in ("pure", "pure, nside 1024"))
+note = f"This is at nside 1024. At nside 512 the pixels alias {coarse:.0e}."
+claim("01.purity", fine, fine / np.sqrt(2 * len(results["pure"])), note=note)
 
 # %% [markdown]
 # The ordinary estimators remove the leakage on average, yet in any one sky their error
 # exceeds the whole lensing signal at low $\ell$, where gravitational waves would show.
-# Tapering helps at high $\ell$ only. The pure estimator removes the leakage sky by sky.
+# Tapering helps at high $\ell$ only. The pure estimator removes the leakage sky by sky,
+# and what little it leaves shrinks with the pixels.
 #
 # For any other footprint the package makes the taper and its derivatives. Here is the
 # whole analysis of one noisy map with lensing in it, in bands wide enough to show the
@@ -500,6 +522,8 @@ estimator = pcl.Estimator(weights)
 
 measured = estimator(pcl.simulate(survey, theory, seed=3))
 mean = estimator.expected(theory)
+
+# %% tags=["hide-input"]
 table(
     zip(measured.ell, measured.ee, mean.ee, measured.bb, mean.bb, strict=True),
     header=[r"$\ell$", "EE measured", "expected", "BB measured", "expected"],
@@ -546,7 +570,7 @@ axes[0].set_ylabel("statistical weight over its mean")
 fig.legend(*ax.get_legend_handles_labels(), loc="outside right upper")
 plt.show()
 
-# %%
+# %% tags=["hide-input"]
 table(
     [
         [ell0, outer_share(p[0]), outer_share(p.sum(axis=0))]
@@ -569,3 +593,30 @@ claim("01.even_weight", outer_share(parts[50].sum(axis=0)), digits=2)
 # in, and too long a one wastes sky. The best length changes with $\ell$, and a real
 # survey adds uneven noise and holes. [The next notebook](02_analytic_cap.ipynb) turns
 # that choice into a linear equation.
+
+# %% [markdown]
+# ## Things to try
+#
+# How long should the taper be? Watch these error bars as you change
+# `edge` from 2° to 8°.
+#
+# ```python
+# cap = surveys.cap_survey(nside=128)
+# pure = pcl.pure_weights(cap, pcl.taper(cap, edge=5.0), pcl.Bands([30, 70, 110]))
+# pcl.Estimator(pure).covariance(theory, accuracy=0.05).errors
+# ```
+#
+# A quieter survey needs purity up to higher multipoles. Find where the leakage meets the
+# noise at 3 µK-arcmin, and then at 20.
+#
+# ```python
+# ell[leakage > noise * (3 / 5.75) ** 2].max()
+# ```
+#
+# Draw another ambiguous mode. Which other potentials make the E and B skies agree?
+#
+# ```python
+# quartic = fade * z.conj() ** 4 / 48
+# both = {"All E": pattern(quartic.real), "All B": pattern(1j * quartic.imag)}
+# show_sticks({k: p / np.maximum(abs(p), 1) for k, p in both.items()}, patch=True)
+# ```

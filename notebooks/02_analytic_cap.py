@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Which window is best?
+# # 02. Which window is best?
 #
 # A pseudo-$C_\ell$ estimator multiplies the map by a window $W$. Every window gives
 # unbiased bandpowers, but some give much smaller errors. Can we compute a good one
@@ -7,7 +7,7 @@
 # for $W$, tests it with dense matrices, and solves it exactly on a disc. It covers
 # sections V and VI and Appendix B, with Fig. 2.
 
-# %%
+# %% tags=["hide-input"]
 import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -118,6 +118,8 @@ fitted = inverse @ (target @ regressors)
 scatter = (regressors * (target - regressors @ fitted)[:, None]) @ inverse
 errors = np.linalg.norm(scatter, axis=0)  # valid for residuals of unequal variance
 pulls = (fitted - ansatz(c)) / errors
+
+# %% tags=["hide-input"]
 claim("02.closest", np.sqrt(np.mean(pulls**2)), (2 * len(c)) ** -0.5, digits=2)
 
 # %% [markdown]
@@ -143,6 +145,8 @@ def mean_bandpower(w):
 
 start = np.ones(len(c))
 least = optimize.minimize(mean_bandpower, start, jac=True, method="L-BFGS-B", tol=1e-15)
+
+# %% tags=["hide-input"]
 claim("02.exact.variational", gap(least.x, ansatz(c)).round(4))
 
 # %% tags=["hide-input"]
@@ -169,6 +173,13 @@ right.legend()
 plt.show()
 
 # %% [markdown]
+# The window falls towards the noisy side, as we would guess. The spike on the quiet rim
+# is no error. The signal here is smooth over a few pixels, so a rim pixel also tells us
+# about the unseen sky next to it, and takes over that sky's weight. The dip behind it
+# turns the pair into an extrapolation outwards. On the noisy side no pixel is worth
+# extrapolating. This needs a spectrum that falls at small scales: a rising one gets a
+# taper instead, as we will see.
+#
 # ## First limit: inverse-noise weighting
 #
 # If uncorrelated noise dominates, $C$ is diagonal. Then $C^\alpha * C = C$, so
@@ -191,6 +202,8 @@ for power in (1e-3, 0.1, 1, 10):
     total = covariance(power)
     rules = np.ones(len(c)), 1 / noise, 1 / (noise + power), ansatz(total)
     rows.append([power, *(efficiency(w, total) for w in rules)])
+
+# %% tags=["hide-input"]
 table(
     rows,
     [
@@ -236,6 +249,8 @@ multipoles = np.array([10, 20, 40, 80])
 misses = [abs(residual(ell0)) for ell0 in multipoles]
 whole = [miss[within].mean() for miss in misses]
 middle = [miss[abs(fine) < 0.5].mean() for miss in misses]
+
+# %% tags=["hide-input"]
 table(
     zip(multipoles, whole, middle, strict=True),
     header=[r"$\ell_0R$", "Mean residual, whole disc", "inner half of the radius"],
@@ -268,7 +283,8 @@ for power in (0, 2, 4, 6):
     strip[power] = np.linalg.solve(matrix, np.ones(lag.size))
     depth[power] = lag + (half + 1) / 2  # from the middle of the missing neighbours
 
-for power in (2, 4, 6):
+# %% tags=["hide-input"]
+for power in (2, 4, 6):  # the power of the distance with which the window rises
     rise = np.polyfit(np.log(depth[power][3:7]), np.log(strip[power][3:7]), 1)[0]
     claim(f"02.derivatives.power{power}", round(rise - 1, 1))
 
@@ -299,7 +315,10 @@ plt.show()
 # $k^2 = -\nabla^2$, the ansatz becomes a differential equation. Scaling $W$ to 1 far from
 # the edge,
 #
-# $$\lambda = 2:\quad (\ell_0^2 - \nabla^2)\,W = \ell_0^2, \qquad\qquad \lambda = 4:\quad (\ell_0^4 - 4\ell_0^2\nabla^2 + \nabla^4)\,W = \ell_0^4 .$$
+# $$\begin{aligned}
+# \lambda = 2:&\quad (\ell_0^2 - \nabla^2)\,W = \ell_0^2, \\
+# \lambda = 4:&\quad (\ell_0^4 - 4\ell_0^2\nabla^2 + \nabla^4)\,W = \ell_0^4 .
+# \end{aligned}$$
 #
 # The round solution of $\nabla^2 f = \kappa^2 f$ that is finite at the centre is the
 # Bessel function $I_0(\kappa r)$. For $\lambda = 2$ we need $\kappa = \ell_0$, and
@@ -310,7 +329,10 @@ plt.show()
 # For $\lambda = 4$ there are two roots, $\ell_\pm^2 = (2\pm\sqrt3)\,\ell_0^2$, and two
 # conditions, $W(R) = W'(R) = 0$:
 #
-# $$W = 1 - \frac{F(r)}{F(R)}, \qquad F(r) = \ell_+I_1(\ell_+R)\,I_0(\ell_-r) - \ell_-I_1(\ell_-R)\,I_0(\ell_+r).$$
+# $$\begin{aligned}
+# W &= 1 - F(r)/F(R), \\
+# F(r) &= \ell_+I_1(\ell_+R)\,I_0(\ell_-r) - \ell_-I_1(\ell_-R)\,I_0(\ell_+r).
+# \end{aligned}$$
 #
 # We check both against a boundary-value solver that knows nothing of Bessel functions.
 # It works in $x = \ell_0r$, with $W$, $\nabla^2W$ and their slopes as unknowns.
@@ -338,13 +360,16 @@ def solve_equation(power, size):
     return found.x, found.y[0]
 
 
-for power in (2, 4):
-    worst = 0.0
+worst = {2: 0.0, 4: 0.0}
+for power in worst:
     for size in (1, 10, 100, 1000):
         x, numerical = solve_equation(power, size)
         exact = bessel_window(x / size, ell0=size, radius=1, power=power)
-        worst = max(worst, np.max(abs(numerical - exact)) / exact.max())
-    claim(f"02.exact.bessel{power}", round(worst, 4))
+        worst[power] = max(worst[power], np.max(abs(numerical - exact)) / exact.max())
+
+# %% tags=["hide-input"]
+for power in worst:
+    claim(f"02.exact.bessel{power}", round(worst[power], 4))
 
 # %% [markdown]
 # The largest disc needs care. $I_0(x)$ grows as $e^x$, so the formula as written
@@ -362,6 +387,7 @@ def as_written(x, size):
         return 1 - f[0] / f[1]
 
 
+# %% tags=["hide-input"]
 table(
     [
         [
@@ -380,18 +406,23 @@ table(
 # columns, and multiply each entry by $J_0$. No boundary condition is supplied.
 
 # %%
-z, inside, spacing = grid(130)
-size, edge = 5.0, 60 * spacing  # l0 R, and a radius that leaves a margin on the grid
-kept = np.flatnonzero(abs(z) < edge)
-points = z.ravel()[kept] / edge
-laplacian = sparse.linalg.LaplacianNd(z.shape, dtype=float).tosparse().tocsr()
+square, _, pitch = grid(130)
+size, edge = 5.0, 60 * pitch  # l0 R, and a radius that leaves a margin on the grid
+kept = np.flatnonzero(abs(square) < edge)
+points = square.ravel()[kept] / edge
+laplacian = sparse.linalg.LaplacianNd(square.shape, dtype=float).tosparse().tocsr()
 
+on_pixels = {}
 for power, operator in (2, -laplacian), (4, laplacian @ laplacian):
     matrix = operator[kept][:, kept].tocoo()
     matrix.data *= special.j0(size * abs(points[matrix.row] - points[matrix.col]))
     w = sparse.linalg.spsolve(matrix.tocsc(), np.ones(kept.size))
     exact = bessel_window(abs(points), ell0=size, radius=1, power=power)
-    claim(f"02.lattice.power{power}", gap(w, exact), digits=2)
+    on_pixels[power] = gap(w, exact)
+
+# %% tags=["hide-input"]
+for power in on_pixels:
+    claim(f"02.lattice.power{power}", on_pixels[power], digits=2)
 
 # %% [markdown]
 # ## Fig. 2: the best windows on a 10° cap
@@ -407,10 +438,10 @@ curves = {
 # %% tags=["hide-input"]
 fig, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True)
 for ax, power in zip(axes, curves, strict=True):
-    for ell0, w, line in zip(
+    for at, w, line in zip(
         multipoles, curves[power], ["-", "--", "-.", ":"], strict=True
     ):
-        ax.plot(np.degrees(r), w / w[0], line, label=rf"$\ell_0 = {ell0}$")
+        ax.plot(np.degrees(r), w / w[0], line, label=rf"$\ell_0 = {at}$")
     ax.set(title=rf"$C_\ell \propto \ell^{power}$", xlabel="$r$ [deg]", xlim=(0, 10))
 axes[0].set_ylabel("$W(r)/W(0)$")
 axes[0].legend()
@@ -423,6 +454,8 @@ length = {
     power: np.array([np.degrees(radius - r[w > w[0] / 2].max()) for w in curves[power]])
     for power in curves
 }
+
+# %% tags=["hide-input"]
 table(
     zip(multipoles, length[2], length[4], strict=True),
     header=[r"$\ell_0$", r"Taper for $\ell^2$ [deg]", r"for $\ell^4$ [deg]"],
@@ -495,6 +528,7 @@ for name, order in ("E", [1, 0]), ("B", [0, 1]):  # the package measures the sec
     gaps.append(gap(solved[0], dense[name]))
     rows.append([name, 1 / dense[name].sum(), objective(solved)])
 
+# %% tags=["hide-input"]
 table(
     rows,
     [r"Least $\langle\tilde C\rangle$ [µK$^2$/sr$^2$]", "dense", "solver"],
@@ -510,7 +544,35 @@ for ax, (name, w) in zip(axes, dense.items(), strict=True):
 plt.show()
 
 # %% [markdown]
-# Both windows favour the quieter south. Neither has counterterms, so the B window can
-# fight the leakage from E only by changing its shape.
+# Both windows favour the quieter south. The bright pixels round the hole and along the
+# southern rim are the spike of the first figure again: the wide beam makes the sky smooth,
+# so they stand in for their missing neighbours. The rim is a staircase, so pixels that
+# jut out have more to replace, and the weight alternates along it. Neither window has
+# counterterms, so the B window can fight the leakage from E only by changing its shape.
 # [The next notebook](03_cg_optimization.ipynb) lets the same minimisation choose $W_1$ and
 # $W_2$ as well, and finds that at low noise it arrives at the $\ell^4$ window of Fig. 2.
+
+# %% [markdown]
+# ## Things to try
+#
+# Does the spike on the rim need a strong signal? Change the power from 10 to 0.1.
+#
+# ```python
+# picture[inside] = ansatz(covariance(10))
+# plt.imshow(picture, origin="lower")
+# ```
+#
+# Make the signal a thousand times the noise. Does the ansatz still beat an even window?
+#
+# ```python
+# strong = covariance(1000)
+# efficiency(ansatz(strong), strong), efficiency(np.ones(len(strong)), strong)
+# ```
+#
+# Below which $\ell_0$ does the best window stop changing?
+#
+# ```python
+# for at in 1, 5, 20:
+#     w = bessel_window(r, ell0=at, radius=radius, power=4)
+#     plt.plot(np.degrees(r), w / w[0])
+# ```

@@ -1,34 +1,39 @@
 # %% [markdown]
-# # Letting the computer choose the weights
+# # 03. Letting the computer choose the weights
 #
 # [The last notebook](02_analytic_cap.ipynb) found that the best window is the one with
 # the least mean pseudo-bandpower. A real map has far too many pixels for its dense
 # matrices. How do we find that minimum anyway, and how near to optimal is the result?
-# This notebook covers section VII and Appendix C, with Figs. 3 and 4.
+# We first write the whole method in NumPy and healpy, on a coarse map, and then use the
+# package for the paper's survey. This notebook covers section VII and Appendix C, with
+# Figs. 3 and 4.
 
-# %%
-from dataclasses import replace
+# %% tags=["hide-input"]
+from itertools import islice, product
 
 import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy import special
+from threadpoolctl import threadpool_limits
 
 import purecl_nb as pcl
 from purecl_nb.inputs.aliasing import Aliasing
 from purecl_nb.method.coupling import signal_kernel
+from purecl_nb.method.forms import pseudo_forms
 from purecl_nb.method.objective import Objective
 from purecl_nb.method.optimize import minimize
-from purecl_nb.method.preconditioners import diagonal
+from purecl_nb.method.preconditioners import diagonal, two_level
 from purecl_nb.paper import shared
 from purecl_nb.paper.analytic import bessel_window
 from purecl_nb.paper.bandpowers import show_bandpowers
-from purecl_nb.paper.claims import claim, table
+from purecl_nb.paper.claims import claim, format_measurement, table
 from purecl_nb.paper.plots import show_map, show_spin, use_style
+from purecl_nb.paper.progress import progress
 from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
 
 use_style()
-theory, cap = pcl.Theory.fiducial(), cap_survey()
-cap
+limits = threadpool_limits(1, "openmp")  # healpy's threads slow small transforms down
 
 # %% [markdown]
 # ## Three free weights
@@ -39,121 +44,359 @@ cap
 # $$\tilde B_{\ell m} = \text{curl part of}\ \sum_{a=0}^2 c_a(\ell) \sum_x \Omega\,
 # W_a^*(x)\,P(x)\,{}_{2-a}Y^*_{\ell m}(x),$$
 #
-# where $c_0 = 1$, $c_1 \approx 2/\ell$ and $c_2 \approx 1/\ell^2$. Now forget that the
-# counterterms are derivatives, and let all three weights vary: five real numbers in each
-# pixel. Leaked E adds to the mean pseudo-bandpower $\langle\tilde C\rangle$, so the
-# minimum will be as pure as is worth its price in noise, and nobody has to differentiate
-# a pixelised map.
+# and its pseudo-bandpower is $\tilde C = \sum_{\ell m} f_\ell\,|\tilde B_{\ell m}|^2$. Now
+# forget that the counterterms are derivatives, and let all three weights vary: five real
+# numbers in each pixel. Leaked E adds to the mean $\langle\tilde C\rangle$, so the minimum
+# will be as pure as is worth its price in noise, and nobody has to differentiate a
+# pixelised map.
 #
-# $\tilde C$ is quadratic in the weights, and its mean has two parts. White noise couples
-# each pixel only to itself. With $W_\ell$ the band's weighting,
+# | Symbol | Meaning | In the paper |
+# |---|---|---|
+# | $W_a(x)$ | the weight of spin $a$ = 0, 1 or 2, at the pixel $x$ | $W$, $W_1$, $W_2$ |
+# | $c_a(\ell)$ | its factor: 1, about $2/\ell$ and about $1/\ell^2$ | written out |
+# | $f_\ell$ | $\ell(\ell+1)/2\pi$ inside the band, and 0 outside | $W_\ell$ |
+# | $\ell$, $L$ | a multipole of the sky, and one of the weights | $\ell'$ or $\ell''$, and $\ell$ |
+# | $G_a$, $R_a$ | the gradient and curl harmonics of $W_a$ | $a^W, a^G, a^E$ and $a^C, a^B$ |
+# | $K(L)$ | the kernel that couples those harmonics | $C_\ell^{WW}$ and eight more |
+# | $H$ | the matrix of $\langle\tilde C\rangle$, over $\Omega$ | $Q_s + Q_n$ |
 #
-# $$\langle\tilde C\rangle_{\rm noise} = \sum_x \Omega^2\sigma^2(x) \sum_a |W_a(x)|^2
-# \sum_\ell \frac{2\ell+1}{4\pi} W_\ell\, c_a^2 .$$
-#
-# The signal couples two pixels through the sky's correlation function times the band's.
-# That product depends on their separation alone, so it is a convolution, and is diagonal
-# in the weights' harmonics. With $G_a$ and $C_a$ the gradient and curl coefficients,
-#
-# $$\langle\tilde C\rangle_{\rm signal} = \sum_{LM} w_{LM}^\dagger\, K(L)\, w_{LM},
-# \qquad w = (G_0, G_1, C_1, G_2, C_2).$$
-#
-# $K(L)$ is the Wigner-$d$ transform of the product. We can test it sharply. Each $\eth$
-# multiplies a harmonic by about $L$, so pure weights are one direction in this space, and
-# if the sky has no B, $K$ must annihilate it.
+# Our small survey is a disc with a hole and uneven noise, at nside 32.
 
 # %%
-e_only = cap.signal(replace(theory, bb=0 * theory.bb))
-kernel = signal_kernel(e_only, 30, 70)[..., 2:1000]
-L = np.arange(2.0, 1000)
-first = np.sqrt(L * (L + 1))
-pure = np.array([1 + 0 * L, first, 0 * L, first * np.sqrt((L - 1) * (L + 2)), 0 * L])
+nside, lmax, lo, hi = 32, 95, 20, 30
+disc = hp.query_disc(nside, (1, 0, 0), np.radians(25))
+hole = hp.query_disc(nside, hp.ang2vec(6, 5, lonlat=True), np.radians(3))
+pixels, area = np.setdiff1d(disc, hole), hp.nside2pixarea(nside)
+sigma = 0.03 * np.exp(hp.pix2vec(nside, pixels)[2])  # µK in each pixel
 
-leak = np.einsum("iL,ijL,jL->L", pure, kernel, pure)
-assert np.all(abs(leak) < 1e-4 * kernel[0, 0])  # the window alone would leak K[0, 0]
+theory, ell = pcl.Theory.fiducial(), np.arange(2, lmax + 1)
+beam = hp.gauss_beam(np.radians(2), lmax)
+ee, bb = theory.ee[ell] * beam[ell] ** 2, theory.bb[ell] * beam[ell] ** 2
+
+f = np.where((lo <= ell) & (ell < hi), ell * (ell + 1) / (2 * np.pi), 0)
+inner = (ell - 1) * (ell + 2)
+c = np.array([1 + 0 * ell, 2 / inner**0.5, (inner * ell * (ell + 1)) ** -0.5])
+modes = (2 * ell + 1) / (4 * np.pi)
 
 # %% [markdown]
-# ## Conjugate gradients
+# ## Step 1: the kernel
 #
-# Stack the weights in one vector, so that $\langle\tilde C\rangle = w^T Q\, w$. Fix the
-# sum of $W_0$ by $v^T w = 1$, where $v$ is 1 on $W_0$ and 0 on the counterterms. The
-# minimum is $w \propto Q^{-1}v$. We cannot store $Q$, but we can multiply by it: go to
-# harmonics, apply $K$, come back, and add the noise. That is all that conjugate gradients
-# need, with a cheap guess at $Q^{-1}$ to *precondition* the steps. The paper's guess is
-# the inverse of the diagonal.
+# $\langle\tilde C\rangle$ is a sum over pairs of pixels. Each pair brings its two weights,
+# the sky's correlation function $\xi$, and the band's, $\zeta$. With $z$ the cosine of the
+# pair's separation and $d$ Wigner's function,
+#
+# $$\begin{aligned}
+# \xi^\pm(z) &= \sum_\ell \frac{2\ell+1}{4\pi}\,(C_\ell^{EE} \pm C_\ell^{BB})\;d^\ell_{2,\pm2}(z), \\
+# \zeta^\pm_{ab}(z) &= \sum_\ell \frac{2\ell+1}{4\pi}\,f_\ell\,c_a c_b\;d^\ell_{2-a,\pm(2-b)}(z).
+# \end{aligned}$$
+#
+# Their product depends on the separation alone, so it acts on the weights as a
+# convolution, which is diagonal in harmonics:
+#
+# $$\begin{aligned}
+# \langle\tilde C\rangle_{\rm signal} &= \sum_{LM}\sum_{ab}\left[G_a^*\,K^G_{ab}(L)\,G_b + R_a^*\,K^R_{ab}(L)\,R_b\right], \\
+# K^{G,R}_{ab}(L) &= \pi\int_{-1}^1 dz\left[\xi^+\zeta^+_{ab}\,d^L_{a,b} \mp \xi^-\zeta^-_{ab}\,d^L_{a,-b}\right].
+# \end{aligned}$$
+#
+# The upper sign is for $G$. These are the nine spectra of Appendix C, with
+# [its misprints](09_misprints.ipynb) mended. The integrand is a polynomial, so Gauss's
+# quadrature is exact. $K$ ends where $L$ is the sky's last multipole plus the band's.
 
 # %%
-objective = Objective(cap, cap.signal(theory), 30, 70)
-precondition = diagonal(objective)
-v = np.outer([1, 0, 0, 0, 0], np.ones(cap.pixels.size))
+top = lmax + hi - 1
+L = np.arange(top + 1)
+z, dz = special.roots_legendre(top + 1)
 
-w, residual, direction, previous = 0 * v, v, 0 * v, 1.0
-for step in range(1, 33):
-    guess = precondition(residual)
-    size = np.vdot(residual, guess)
-    direction, previous = guess + size / previous * direction, size
-    image = objective.apply(direction)
-    length = size / np.vdot(direction, image)
-    w, residual = w + length * direction, residual - length * image
-    if step in (1, 2, 4, 32):
-        mean = objective(w / (cap.pixel_area * w[0].sum()))
-        print(f"step {step:2}: mean pseudo-bandpower {mean:.3g}")
 
-assert np.isclose(mean, minimize(objective)[1].history[-1], rtol=0.01)
+def d(degrees, m, n):
+    """Wigner's function of z, with a row for each degree."""
+    p, q = abs(m - n), abs(m + n)
+    lowest = (p + q) // 2
+    k = np.maximum(degrees - lowest, 0)[:, None]
+    norm = np.sqrt(special.comb(k + p + q, p) / special.comb(k + p, p))
+    halves = ((1 - z) / 2) ** (p / 2) * ((1 + z) / 2) ** (q / 2)
+    rows = (-1) ** max(m - n, 0) * norm * halves * special.eval_jacobi(k, p, q, z)
+    return rows * (degrees >= lowest)[:, None]
+
+
+# %%
+def kernel(ee, bb):
+    """K, with the axes (gradient or curl, a, b, L)."""
+    total = np.zeros((2, 3, 3, L.size))
+    for a, b, sign in product(range(3), range(3), (1, -1)):
+        xi = modes * (ee + sign * bb) @ d(ell, 2, 2 * sign)
+        zeta = modes * f * c[a] * c[b] @ d(ell, 2 - a, sign * (2 - b))
+        integral = np.pi * d(L, a, sign * b) @ (xi * zeta * dz)
+        total[:, a, b] += sign * integral, integral
+    total[1, 0] = total[1, :, 0] = 0  # W0 is real, and has no curl
+    return total
+
+
+K = kernel(ee, bb)
 
 # %% [markdown]
-# The package's `minimize` is this loop with a stopping rule. E weights come from the same
-# problem with EE and BB exchanged and no counterterms.
+# We can test it sharply. Each $\eth$ multiplies a harmonic by about $L$, so pure weights
+# are one direction among the three gradients. If the sky has no B, $K$ must annihilate it.
+
+# %%
+raised = np.sqrt(L * (L + 1))
+pure = np.array([1 + 0 * L, raised, raised * np.sqrt(abs((L - 1) * (L + 2)))])
+leak = np.einsum("aL,abL,bL->L", pure, kernel(ee, 0 * bb)[0], pure)
+assert np.all(abs(leak) < 1e-8 * K[0, 0, 0].max())
+
+# %% tags=["hide-input"]
+fig, ax = plt.subplots(figsize=(7, 3.6))
+names = [
+    "$W_0$ alone: $K^G_{00}$",
+    "$W_1$ alone: $L^2K^G_{11}$",
+    "$W_2$ alone: $L^4K^G_{22}$",
+]
+for a, (name, line) in enumerate(zip(names, ["-", "--", "-."], strict=True)):
+    ax.semilogy(L[2:], (pure[a] ** 2 * K[0, a, a])[2:], line, label=name)
+together = np.einsum("aL,abL,bL->L", pure, K[0], pure)
+ax.semilogy(L, together, "k", label="all three, pure")
+ax.set(xlabel="$L$", ylabel=r"$K(L)$ [µK$^2$]", xlim=(0, 115), ylim=(3e-4, 50))
+ax.set_title("What one harmonic of the weights adds to the bandpower")
+ax.legend(loc="lower right", ncols=2)
+plt.show()
+
+# %% [markdown]
+# A harmonic $L$ of the weights brings the sky's power from up to $L$ away into the band. So
+# each weight alone lets E in, and most near $L = 25$, which reaches down to the
+# reionisation bump. Together, in the pure ratio, the three cancel all but the lensing B.
 #
+# ## Step 2: the matrix product
+#
+# White noise of RMS $\sigma(x)$ couples each pixel only to itself:
+#
+# $$\begin{aligned}
+# \langle\tilde C\rangle_{\rm noise} &= \sum_x \Omega^2\sigma^2(x) \sum_a n_a\,|W_a(x)|^2, \\
+# n_a &= \sum_\ell \frac{2\ell+1}{4\pi}\,f_\ell\,c_a^2 .
+# \end{aligned}$$
+#
+# Stack the weights in a vector $w$. Then the whole mean is $\Omega\,w \cdot Hw$. We cannot
+# store $H$ for a real map, but we can multiply by it: go to harmonics, apply $K$, come
+# back, and add the noise. The transforms must be plain sums over pixels, with no
+# iteration, or $H$ would not be symmetric. healpy's scalars have the opposite sign to its
+# spin fields, which we undo.
+
+
+# %%
+def to_harmonics(field, spin, last):
+    """The gradient and curl harmonics of a complex field on the observed pixels."""
+    maps = np.zeros((2, 12 * nside**2))
+    maps[:, pixels] = field.real, field.imag
+    if spin == 0:
+        return -hp.map2alm(maps, last, iter=0, pol=False)
+    return np.array(hp.map2alm_spin(maps, spin, last))
+
+
+def to_pixels(alm, spin):
+    if spin == 0:
+        real, imaginary = hp.alm2map(-alm, nside, pol=False)
+    else:
+        real, imaginary = hp.alm2map_spin(alm, nside, spin, top)
+    return (real + 1j * imaginary)[pixels]
+
+
+# %%
+noise = np.outer(c**2 @ (modes * f), area * sigma**2)
+kernel_at = K[..., hp.Alm.getlm(top)[0]]  # repeated for every M
+
+
+def times_h(w):
+    alm = np.array([to_harmonics(w[a], a, top) for a in range(3)])
+    alm = np.einsum("pabi,bpi->api", kernel_at, alm, order="C")
+    return np.array([to_pixels(alm[a], a) for a in range(3)]) + noise * w
+
+
+# %% [markdown]
+# ## Step 3: the solve
+#
+# Fix the sum of $W_0$ by $\Omega\,v \cdot w = 1$, where $v$ is 1 on $W_0$ and 0 on the
+# counterterms. The minimum is $w \propto H^{-1}v$. Conjugate gradients find it from
+# products alone, given a cheap guess at $H^{-1}$ to *precondition* the steps.
+
+
+# %%
+def dot(u, v):
+    return np.sum(u.conj() * v).real
+
+
+def conjugate_gradients(times, v, precondition):
+    """Yield ever better solutions of times(w) = v, with their relative residuals."""
+    w, residual, direction, previous = 0 * v, v, 0 * v, 1.0
+    while dot(residual, residual) > 1e-10 * dot(v, v):
+        guess = precondition(residual)
+        size = dot(residual, guess)
+        direction, previous = guess + size / previous * direction, size
+        image = times(direction)
+        length = size / dot(direction, image)
+        w, residual = w + length * direction, residual - length * image
+        yield w, np.sqrt(dot(residual, residual) / dot(v, v))
+
+
+# %% [markdown]
+# The paper's guess is the inverse of the diagonal of $H$. The real and imaginary parts of
+# a counterterm share its gradient and curl kernels equally.
+
+# %%
+own = np.einsum("paaL,L->a", K, (2 * L + 1) / (4 * np.pi)) * area / [1, 2, 2]
+v = np.outer([1 + 0j, 0, 0], np.ones(pixels.size))
+
+*_, (w, _) = conjugate_gradients(times_h, v, lambda r: r / (own[:, None] + noise))
+w = w / (area * dot(v, w))
+least = area * dot(w, times_h(w))
+
+# %% tags=["hide-input"]
+fig, axes = plt.subplots(1, 3, figsize=(10, 2.9), sharey=True)
+scaled = c[:, ell == 25] * w / np.percentile(w[0].real, 99)
+show_map(axes[0], nside, pixels, scaled[0].real, label="")
+for a in 1, 2:
+    show_spin(axes[a], nside, pixels, scaled[a], spin=a, label="", marks=11)
+for ax, name in zip(axes, ["$W_0$", "$c_1 W_1$", "$c_2 W_2$"], strict=True):
+    ax.set_title(name)
+    ax.label_outer()
+plt.show()
+
+# %% [markdown]
+# Nobody asked for a taper, or for arrows that point down its slope. They lower the mean.
+#
+# ## Step 4: the pseudo-spectrum
+#
+# The estimator is three more transforms. We try it on healpy's skies.
+
+
+# %%
+def bandpower(w, p):
+    """The pseudo-bandpower of the map p = Q + iU."""
+    curls = [to_harmonics(w[a].conj() * p, 2 - a, lmax)[1] for a in range(3)]
+    b = sum(hp.almxfl(curls[a], np.r_[0, 0, c[a]]) for a in range(3))
+    return np.sum(f * (2 * ell + 1) * hp.alm2cl(b)[2:])
+
+
+def draw(rng, ee, bb, sigma):
+    degree, order = hp.Alm.getlm(lmax)
+    unit = rng.normal(size=(2, 2 * degree.size)).view(complex) / np.sqrt(2)
+    unit[:, order == 0] = np.sqrt(2) * unit[:, order == 0].real
+    alm = unit * np.sqrt(np.pad([ee, bb], ((0, 0), (2, 0))))[:, degree]
+    q, u = np.array(hp.alm2map_spin(alm, nside, 2, lmax))[:, pixels]
+    return q + 1j * u + sigma * rng.normal(size=2 * pixels.size).view(complex)
+
+
+# %%
+rng, top_hat = np.random.default_rng(3), v / (area * pixels.size)
+maps = [draw(rng, ee, bb, sigma) for _ in range(60)]
+
+rows = []
+for name, choice in ("top hat", top_hat), ("optimised", w):
+    found = np.array([bandpower(choice, p) for p in maps])
+    predicted, error = (
+        area * dot(choice, times_h(choice)),
+        found.std() / len(maps) ** 0.5,
+    )
+    assert abs(found.mean() - predicted) < 4 * error
+    rows.append([name, predicted, format_measurement(found.mean(), error), found.std()])
+
+# %% tags=["hide-input"]
+table(rows, ["Weights", r"$\Omega\,w \cdot Hw$", "Mean of 60 maps", "Their scatter"])
+
+# %% [markdown]
+# That is the whole method, apart from the decoupling of bands in
+# [notebook 01](01_chi_b_leakage.ipynb). E weights come from the same problem with EE and
+# BB exchanged and no counterterms. The package shares none of this code, and stores the
+# weights as five real rows. It agrees on the kernel, the weights, their mean bandpower
+# and the bandpower of a map.
+
+# %%
+small = pcl.Survey.from_pixels(nside, pixels, sigma, beam=beam, pixel_window=False)
+theirs = signal_kernel(small.signal(theory), lo, hi)
+assert np.allclose(K[0], theirs[np.ix_([0, 1, 3], [0, 1, 3])], rtol=1e-6, atol=1e-12)
+assert np.allclose(K[1, 1:, 1:], theirs[2::2, 2::2], rtol=1e-6, atol=1e-12)
+
+objective = Objective(small, small.signal(theory), lo, hi, exact=True)
+b = minimize(objective, tolerance=1e-9)[0]
+solved = np.array([b[0], b[1] + 1j * b[2], b[3] + 1j * b[4]])
+assert np.all(abs(w - solved).max(axis=1) < 1e-3 * abs(solved).max(axis=1))
+assert np.isclose(least, objective(b), rtol=1e-6)
+
+one_set = (pcl.BandWeights(2, lmax + 1, b[0], b),)
+(forms,) = pseudo_forms(pcl.Weights(small, pcl.Bands([lo, hi]), one_set))
+pseudo_bb = forms.evaluate([np.array([maps[0].real, maps[0].imag])])[0, 0, 1]
+assert np.isclose(bandpower(solved, maps[0]), pseudo_bb[forms.bands.index((lo, hi))])
+
+# %% [markdown]
 # ## From ordinary to pure, as the noise falls
 #
-# Here are the best weights at $\ell = 20$ on a cap of radius 10°, at three noise levels,
-# beside the closed form for an $\ell^4$ spectrum and its derivatives. On a flat disc,
-# $\eth W = -W'$ and $\eth\eth W = W'' - W'/r$.
+# From here on we use the package, at nside 512. Here are the best weights at $\ell = 20$
+# on a cap of radius 10°, beside the closed form for an $\ell^4$ spectrum and its
+# derivatives. On a flat disc, $\eth W = -W'$ and $\eth\eth W = W'' - W'/r$.
 
 # %%
-weights_at, counterterm_share = {}, {}
-for depth in 100, 20, 5:
+cap, weights_at, counterterm_share = cap_survey(), {}, {}
+for depth in 100, 50, 20, 10, 5, 2:
     survey = cap_survey(depth=depth)
     objective = Objective(survey, survey.signal(theory), 20, 21)
-    w = minimize(objective, tolerance=1e-5)[0]
-    noise = objective.noise_factors * np.sum(w**2, axis=1)
-    weights_at[f"{depth} µK-arcmin"] = w[[0, 1, 3]] / np.percentile(
-        w[0], 99
-    )  # all real
-    counterterm_share[depth] = 1 - noise[0] / noise.sum()
+    b = minimize(objective, tolerance=1e-5)[0]
+    weights_at[depth] = b[[0, 1, 3]] / np.percentile(b[0], 99)  # all real, by symmetry
+    from_noise = objective.noise_factors * np.sum(b**2, axis=1)
+    counterterm_share[depth] = 1 - from_noise[0] / from_noise.sum()
 
 r, h = hp.pix2ang(cap.nside, cap.pixels)[0], 1e-5
 below, at, above = (
     bessel_window(r + x, ell0=20, radius=np.radians(10), power=4) for x in (-h, 0, h)
 )
 slope, curvature = (above - below) / (2 * h), (above - 2 * at + below) / h**2
-weights_at["closed form"] = np.array([at, -slope, curvature - slope / r]) / at.max()
+closed = np.array([at, -slope, curvature - slope / r]) / at.max()
+
+# %% [markdown]
+# In the report, drag the slider to lower the noise.
+
+# %% tags=["hide-input", "slider"]
+ring = np.unique(r, return_index=True)[1]
+for depth, found in weights_at.items():
+    fig, ax = plt.subplots(figsize=(6.4, 3))
+    for a, name in enumerate(["$W_0$", "$c_1 W_1$", "$c_2 W_2$"]):
+        factor = c[a, ell == 20]
+        ax.plot(np.degrees(r[ring]), factor * found[a, ring], f"C{a}", lw=2, label=name)
+        ax.plot(np.degrees(r[ring]), factor * closed[a, ring], f"C{a}:")
+    ax.plot([], "k:", label="pure")
+    ax.set(xlabel="distance from the centre [deg]", xlim=(0, 10), ylim=(-0.3, 1.6))
+    ax.set(
+        title=f"The best weights at {depth} µK-arcmin", ylabel="over the peak of $W_0$"
+    )
+    ax.legend(loc="upper left", ncols=4)
+    plt.show()
 
 # %% tags=["hide-input"]
-fig, axes = plt.subplots(4, 3, figsize=(10.5, 11.5), sharex=True, sharey=True)
-where, tops = (cap.nside, cap.pixels), abs(weights_at["closed form"]).max(axis=1)
-for row, (name, w) in zip(axes, weights_at.items(), strict=True):
-    show_map(row[0], *where, w[0], label="$W_0$ / peak", vmin=0, vmax=1)
-    for spin, unit in (1, "rad$^{-1}$"), (2, "rad$^{-2}$"):
-        style = {"label": f"$|W_{spin}|$ [{unit}]", "vmin": 0, "vmax": tops[spin]}
-        show_spin(row[spin], *where, w[spin] + 0j, spin=spin, marks=13, **style)
-    for spin, ax in enumerate(row):
-        ax.set_title(f"$W_{spin}$, {name}")
+shown = {f"{x} µK-arcmin": weights_at[x] for x in (100, 20, 5)} | {
+    "closed form": closed
+}
+fig, axes = plt.subplots(4, 3, figsize=(8, 10.5), sharex=True, sharey=True)
+where, tops = (cap.nside, cap.pixels), abs(closed).max(axis=1)
+for row, (name, found) in zip(axes, shown.items(), strict=True):
+    show_map(row[0], *where, found[0], label=None, vmin=0, vmax=1)
+    for a in 1, 2:
+        style = {"label": None, "vmin": 0, "vmax": tops[a], "marks": 9}
+        show_spin(row[a], *where, found[a] + 0j, spin=a, **style)
+    for a, ax in enumerate(row):
+        ax.set_title(f"$W_{a}$, {name}")
         ax.label_outer()
+labels = ["$W_0$ over its peak", "$|W_1|$ [rad$^{-1}$]", "$|W_2|$ [rad$^{-2}$]"]
+for ax, label in zip(axes[-1], labels, strict=True):
+    fig.colorbar(ax.images[0], ax=ax, location="bottom", label=label)
 fig.suptitle(r"Fig. 3: B-mode weights at $\ell = 20$")
 plt.show()
 
 
-# %%
+# %% tags=["hide-input"]
 def gap(w, reference):
     """The RMS difference between two windows of equal sum, over the peak."""
     return np.std(w * reference.sum() / w.sum() - reference) / reference.max()
 
 
-flat, closed = np.ones_like(r), weights_at["closed form"][0]
-gaps = [(gap(w[0], flat), gap(w[0], closed)) for w in weights_at.values()][:3]
-rows = [(d, *x, counterterm_share[d]) for d, x in zip([100, 20, 5], gaps, strict=True)]
+gaps = {x: (gap(y[0], 1 + 0 * r), gap(y[0], closed[0])) for x, y in weights_at.items()}
+rows = [(depth, *gaps[depth], counterterm_share[depth]) for depth in gaps]
 header = [
     "µK-arcmin",
     "Gap to a top hat",
@@ -161,20 +404,22 @@ header = [
     "Counterterms' share of the noise",
 ]
 table(rows, header, digits=2)
-claim("03.limits.uniform", gaps[0][0], digits=2)
+claim("03.limits.uniform", gaps[100][0], digits=2)
 claim("03.limits.counterterms", counterterm_share[100], digits=2)
-claim("03.limits.analytic", gaps[2][1], digits=2)
+claim("03.limits.analytic", gaps[5][1], digits=2)
 
 # %% [markdown]
 # When noise hides the leakage, tapering would only waste pixels: the window stays flat
 # and the counterterms stay off. As the noise falls they switch on, and the weights
-# approach the pure ones. One procedure covers both regimes.
+# approach the pure ones. One procedure covers both regimes. The closed form is for a
+# smooth spectrum without pixels, so it lacks the ripples near the rim, where the weights
+# adapt to the real EE, and the blip at the pole, where HEALPix's rings are least even.
 #
 # ## How near to optimal?
 #
 # No unbiased estimator beats the inverse of the Fisher matrix,
-# $F_{ab} = \frac12 {\rm tr}(C^{-1} P_a C^{-1} P_b)$, where $C$ is the covariance of the
-# map and $P_a$ its derivative by bandpower $a$. A cap on the pole couples no two orders
+# $F_{\alpha\alpha'} = \frac12 {\rm tr}(C^{-1} C^\alpha C^{-1} C^{\alpha'})$. As in notebook 02, $C$ is
+# the covariance of the map and $C^\alpha$ that of band $\alpha$. A cap on the pole couples no two orders
 # $m$, so $C$ falls into small blocks. That gives the bound exactly, and the covariance of
 # our estimator too. The survey has 5.75 µK-arcmin noise and an 8′ beam.
 #
@@ -182,17 +427,17 @@ claim("03.limits.analytic", gaps[2][1], digits=2)
 # later notebooks. `exact_errors` is `pcl.Estimator` followed by `pcl.cap_covariance`.
 
 # %%
-weights = shared.optimize_weights(cap, theory, BANDS)
+weights = shared.optimize_weights(cap, theory, BANDS, progress=progress)
 estimator, covariance = shared.exact_errors(weights, theory)
 bound = shared.cap_bound(cap, theory, BANDS)
 errors = covariance.errors
 assert weights.converged
 
 # %% tags=["hide-input"]
-fig, (top, bottom) = plt.subplots(
-    2, 2, figsize=(10.5, 6), height_ratios=[2.2, 1], sharex=True
+fig, (uppers, lowers) = plt.subplots(
+    2, 2, figsize=(9, 5.6), height_ratios=[2.2, 1], sharex=True
 )
-for upper, lower, name in zip(top, bottom, ["ee", "bb"], strict=True):
+for upper, lower, name in zip(uppers, lowers, ["ee", "bb"], strict=True):
     ours, best = getattr(errors, name), getattr(bound, name)
     label = "counterterms" if name == "bb" else r"pseudo-$C_\ell$"
     show_bandpowers(upper, estimator, theory, name, {label: ours, "optimal": best})
@@ -202,7 +447,7 @@ for upper, lower, name in zip(top, bottom, ["ee", "bb"], strict=True):
 fig.suptitle("Fig. 4: bandpower errors on the uniform cap")
 plt.show()
 
-# %%
+# %% tags=["hide-input"]
 efficiency = bound.bb / errors.bb
 names = [f"{lo}–{hi}" for lo, hi in BANDS]
 rows = zip(names, errors.bb, bound.bb, efficiency, bound.ee / errors.ee, strict=True)
@@ -214,76 +459,167 @@ note = (
     "notebook 03 also moves them by half a band."
 )
 for band in 1, 2, 3:
-    claim(
-        f"03.efficiency.band{band}", efficiency[band], digits=2, note=note * (band == 2)
-    )
+    why = {"note": note * (band == 2), "cause": "unstated"}
+    claim(f"03.efficiency.band{band}", efficiency[band], digits=2, **why)
 claim("03.efficiency.high", efficiency[BANDS.ell > 300].min(), digits=2)
 
 # %% [markdown]
 # We take the paper's lowest band to be 30–70, the lowest that it names. Our errors leave
 # every other band free, including those below $\ell = 30$. The patch is only a few waves
 # wide there, so neighbouring bands are hard to tell apart, and the choice matters. Here
-# are the first three efficiencies with the bands starting elsewhere. A start at 50 comes
-# closest to the paper's figures.
+# are the first three efficiencies with the bands starting elsewhere. These long waves need
+# no fine pixels: at nside 256 the start at 30 gives the figures above again. A start at 50
+# comes closest to the paper's.
+
 
 # %%
-rows = []
-for start in 20, 50:
-    bands = pcl.Bands(range(start, start + 161, 40))
-    other = pcl.Estimator(pcl.optimize_weights(cap, theory, bands))
-    ratio = (
-        pcl.cap_bound(cap, theory, bands).bb
-        / pcl.cap_covariance(other, theory).errors.bb
-    )
-    rows.append([start, *ratio[:3]])
-table(rows, ["First edge", "Band 1", "Band 2", "Band 3"], digits=2)
+def efficiencies(survey, sky, bands):
+    """The optimal over the achieved errors, of EE and of BB."""
+    achieved = shared.exact_errors(shared.optimize_weights(survey, sky, bands), sky)[1]
+    best = shared.cap_bound(survey, sky, bands)
+    return best.ee / achieved.errors.ee, best.bb / achieved.errors.bb
 
-# %% [markdown]
-# ## Deep surveys need a better preconditioner
-#
-# $Q$ is large for weights that let E through, and as small as the noise for pure ones.
-# The deeper the survey, the wider that range, and the diagonal knows nothing of it. The
-# slowest directions are smooth pure fields, and fields that hug an edge or a hole.
-#
-# Our default, *two-level*, preconditioner adds a part for each: the inverse of $K(L)$ at
-# low $L$, and the exact inverse of $Q$ on small discs along the rims, with each pixel's
-# own noise. We race the two on the uneven, holed survey of
-# [the next notebook](04_realistic_survey.ipynb), in the band 30–70.
 
-# %%
-histories = {}
-for depth in 20, 5.75, 1:
-    survey = realistic_survey(depth=depth)
-    aliasing = Aliasing(survey)  # as in optimize_weights: the power past the band limit
-    options = {"unresolved": aliasing.unresolved(theory)}
-    objective = Objective(survey, aliasing.signal(theory), 30, 70, **options)
-    for name, tolerance in ("paper", 4e-3), ("two-level", 1e-3):
-        record = minimize(objective, preconditioner=name, tolerance=tolerance)[1]
-        histories[depth, name] = record.history
+coarse, rows = cap_survey(nside=256), []
+for start in 20, 30, 50:
+    bands = pcl.Bands([10] * (start == 30) + list(range(start, start + 161, 40)))
+    rows.append([start, *efficiencies(coarse, theory, bands)[1][-4:-1]])
 
 # %% tags=["hide-input"]
-fig, axes = plt.subplots(1, 3, figsize=(10.5, 3.4), sharey=True)
-rows = []
-for ax, depth in zip(axes, [20, 5.75, 1], strict=True):
-    least, rows = histories[depth, "two-level"][-1], [*rows, [depth]]
-    for name, style in ("paper", "C1--"), ("two-level", "C0-"):
-        excess = histories[depth, name] / least - 1
-        ax.semilogy(np.arange(1, excess.size + 1), excess, style, label=name)
-        rows[-1].append(int(np.argmax(excess < 0.01)) + 1)
-    ax.set(title=f"{depth} µK-arcmin", xlabel="step", ylim=(2e-3, 30))
-axes[0].set_ylabel("mean pseudo-bandpower / least − 1")
-axes[0].legend(title="preconditioner")
-plt.show()
-table(rows, ["µK-arcmin", "Steps to 1%, paper's", "Steps to 1%, two-level"])
-
-# %%
-steps = {depth: len(histories[depth, "paper"]) for depth in (20, 5.75, 1)}
-rule = "We stop when the last third of the steps has gained under 0.4%."
-claim("03.steps.shallow", steps[20], note=rule)
-claim("03.steps.fiducial", steps[5.75], note=f"{rule} A stricter rule needs more.")
-note = "It slows but converges, as it must for a positive matrix in exact arithmetic."
-claim("03.steps.deep", steps[1], note=note)
+table(rows, ["BB efficiency, from ℓ", "Band 1", "Band 2", "Band 3"], digits=2)
 
 # %% [markdown]
-# A two-level step costs more than a diagonal one. [Performance](../docs/performance.md)
-# compares the times, judged by the error bars, down to 0.3 µK-arcmin.
+# EE does far worse than BB in the band 10–30. There EE lies in a trough, hundreds of times
+# below the reionisation bump, and the patch is too small to keep the two apart with any
+# window. The optimal estimator can filter the bump's few modes out. On a sky without the
+# bump, the efficiency doubles. The band 30–70 loses less, to the steep rise of EE above it.
+
+# %%
+skies = {
+    "as it is": theory.ee,
+    "without the bump": np.r_[np.full(12, theory.ee[20]), theory.ee[12:]],
+    "without the rise": np.r_[theory.ee[:30], np.full(theory.lmax - 29, theory.ee[20])],
+}
+coarse, bands = cap_survey(nside=64), pcl.Bands(BANDS.edges[:5])
+rows = [
+    [name, *efficiencies(coarse, pcl.Theory(spectrum, theory.bb), bands)[0][:2]]
+    for name, spectrum in skies.items()
+]
+
+# %% tags=["hide-input"]
+table(rows, ["EE efficiency at nside 64, with EE", "10–30", "30–70"], digits=2)
+
+# %% [markdown]
+# ## How many steps?
+#
+# $H$ is large for weights that let E through, and as small as the noise for pure ones.
+# The deeper the survey, the wider that range, and the diagonal knows nothing of it. The
+# paper needs a few steps at 20 µK-arcmin and around 100 at 5.75, and at 1 its search does
+# not converge. It gives no stopping rule, so we take the usual one, which our loop above
+# has: a residual of $10^{-5}$. We use the paper's objective and preconditioner, on the
+# survey of [the next notebook](04_realistic_survey.ipynb), in the band 30–70.
+
+
+# %%
+def history(survey, preconditioner, most):
+    """The residual and the mean pseudo-bandpower, after each step."""
+    objective = Objective(survey, survey.signal(theory), 30, 70)
+    v = np.outer([1, 0, 0, 0, 0], np.ones(survey.pixels.size))
+    steps = conjugate_gradients(objective.apply, v, preconditioner(objective))
+    steps = progress(islice(steps, most), most, "steps")
+    return np.transpose(
+        [(left, 1 / (survey.pixel_area * dot(v, w))) for w, left in steps]
+    )
+
+
+runs = {x: history(realistic_survey(depth=x), diagonal, 160) for x in (20, 5.75, 1)}
+on_cap = history(cap_survey(depth=1), diagonal, 1000)
+faster = history(realistic_survey(depth=1), two_level, 25)
+
+# %% tags=["hide-input"]
+fig, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5))
+for (depth, (residual, mean)), line in zip(runs.items(), [":", "-", "--"], strict=True):
+    step = np.arange(1, residual.size + 1)
+    left.semilogy(step, residual, line, label=f"{depth} µK-arcmin")
+    right.semilogy(step, mean / mean[-1] - 1, line)
+excess = faster[1] / runs[1][1][-1] - 1
+right.semilogy(
+    1 + np.arange(excess.size), excess, "k-.", label="1 µK-arcmin, two-level"
+)
+left.set(xlabel="step", ylabel="relative residual", ylim=(1e-5, 3))
+right.set(xlabel="step", ylabel="excess of the bandpower over its least")
+right.set(xlim=(0, 80), ylim=(3e-3, 30))
+left.legend()
+right.legend()
+plt.show()
+
+# %% tags=["hide-input"]
+near = {x: np.argmax(mean < 1.01 * mean[-1]) + 1 for x, (_, mean) in runs.items()}
+note = f"After {near[20]} steps the bandpower is within 1% of its least."
+claim(
+    "03.steps.shallow", float(runs[20][0].size), note=note, cause="unstated", digits=1
+)
+note = f"At step 100 the residual is {runs[5.75][0][99]:.0e}."
+claim("03.steps.fiducial", float(runs[5.75][0].size), note=note, digits=2)
+
+rate, start = np.polyfit(np.arange(60, 160), np.log10(runs[1][0][60:]), 1)
+note = (
+    f"Extrapolated from 160 steps, when the residual is still {runs[1][0][-1]:.0e}. On the "
+    f"cap we let it finish, in {round(on_cap[0].size, -2)} steps. So it does converge, "
+    "though a limit of a few hundred steps would say not."
+)
+claim("03.steps.deep", (-5 - start) / rate, note=note, cause="unstated", digits=1)
+print(f"Steps to within 1% of the least bandpower at 1 µK-arcmin: {near[1]} with the")
+print(f"diagonal, and {np.argmax(excess < 0.01) + 1} with the two-level preconditioner")
+
+# %% [markdown]
+# ## What the package does differently
+#
+# **It stops sooner.** The error bars depend on the bandpower, which is within 1% of its
+# least long before the residual is small. So `optimize_weights` stops when the bandpower
+# has ceased to fall.
+#
+# **It has a two-level preconditioner.** The slowest directions are smooth pure fields, and
+# fields that hug an edge or a hole. To the diagonal it adds the inverse of $K(L)$ at low
+# $L$ and, where the signal is over 50 times the noise, the exact inverse of $H$ on small
+# discs along the rims. [Performance](../docs/performance.md) compares the times.
+#
+# **It counts the unresolved sky.** The kernel above ends at the map's last multipole, and
+# the real sky does not. Told that it does, the optimiser of a deep survey finds weights
+# that oscillate from pixel to pixel, to extrapolate the sky into the holes. They would fail
+# on a real map. So `optimize_weights` passes `Objective` the power past the band limit, as
+# `unresolved`. It enters as white noise that acts at the scale of a pixel only. For the
+# next notebook's survey its level is:
+
+# %%
+survey = realistic_survey()
+level = np.sqrt(Aliasing(survey).unresolved(theory))
+print(f"{60 * np.degrees(level):.1f} µK-arcmin, beside noise of {survey.depth:.1f}")
+
+# %% [markdown]
+# ## Things to try
+#
+# Solve the small survey with $W_0$ alone, by giving the counterterms no steps. How much do
+# they gain?
+#
+# ```python
+# only = np.array([[1], [0], [0]])
+# steps = conjugate_gradients(
+#     lambda w: only * times_h(w), v, lambda r: r / (own[:, None] + noise)
+# )
+# *_, (plain, _) = steps
+# 1 / (area * dot(v, plain)) / least
+# ```
+#
+# Give the weights a sky with E alone. What leaks, and what if you reverse $W_1$?
+#
+# ```python
+# p = draw(rng, ee, 0 * bb, 0)
+# bandpower(top_hat, p), bandpower(w, p), bandpower(w * [[1], [-1], [1]], p)
+# ```
+#
+# Count the steps on the cap at other depths.
+#
+# ```python
+# history(cap_survey(depth=10), diagonal, 1000).shape[1]
+# ```

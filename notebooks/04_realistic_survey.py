@@ -1,12 +1,12 @@
 # %% [markdown]
-# # A realistic survey
+# # 04. A realistic survey
 #
 # Real surveys have ragged edges, uneven depth and holes where bright sources were cut.
 # Nobody could tune a window for all of that by hand. Does the optimiser of
 # [the last notebook](03_cg_optimization.ipynb) cope, and what does each complication
 # cost? This notebook covers section VIII, with Figs. 5 to 9.
 
-# %%
+# %% tags=["hide-input"]
 from dataclasses import replace
 
 import healpy as hp
@@ -18,8 +18,9 @@ from purecl_nb.inputs.binning import flat_spectra
 from purecl_nb.method.forms import pseudo_forms
 from purecl_nb.paper import shared
 from purecl_nb.paper.bandpowers import show_bandpowers
-from purecl_nb.paper.claims import claim, table
+from purecl_nb.paper.claims import claim, format_measurement, table
 from purecl_nb.paper.plots import show_map, show_spin, use_style
+from purecl_nb.paper.progress import progress
 from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
 
 use_style()
@@ -30,18 +31,26 @@ theory = pcl.Theory.fiducial()
 #
 # The paper uses a simulation of the EBEX balloon, which we do not have. **Ours is a
 # stand-in**: seven wafers of detectors sweep in azimuth for 14 days while the sky turns.
-# Its parameters follow the paper's description, and were fixed before any forecast. It
-# fits a 25° square and has the same total sensitivity as the uniform cap. Sources fall at
-# random, 0.04 to the square degree, and each is masked to a radius of 17′.
+# We fixed its parameters before any forecast, and the paper gives only some of them.
+#
+# | From the paper | Our own choice |
+# |---|---|
+# | A flight of 14 days | The scan: ±8° in azimuth at elevations that span 13°, as the sky turns by 60° |
+# | A footprint that fits a 25° square | The focal plane: 133 detectors, a tenth of them dead |
+# | An 8′ beam | The edge: it fades, and is cut at 5% of the mean hits |
+# | Roughly the cap's area and noise | Exactly the cap's total sensitivity |
+# | 0.04 sources to the square degree, masked to 17′ | Where the sources fall, and pixels of nside 512 |
 
 # %%
 unmasked, masked = realistic_survey(sources=None), realistic_survey()
 print(f"{masked.pixels.size} pixels, {41253 * masked.fsky:.0f} square degrees")
+
+# %% tags=["hide-input"]
 claim("04.area", 1 - masked.fsky / unmasked.fsky, digits=2)
 
 # %% tags=["hide-input"]
 pixel = hp.nside2resol(masked.nside, arcmin=True)
-fig, axes = plt.subplots(1, 2, figsize=(10, 4.2))
+fig, axes = plt.subplots(1, 2, figsize=(9, 3.8))
 for ax, survey in zip(axes, [unmasked, masked], strict=True):
     style = {"label": "noise [µK-arcmin]", "size": 25, "cmap": "viridis_r", "vmax": 15}
     show_map(ax, survey.nside, survey.pixels, pixel * survey.noise, **style)
@@ -56,57 +65,57 @@ plt.show()
 # share a set. (`shared` keeps the results on disk, for the later notebooks.)
 
 # %%
-weights = shared.optimize_weights(masked, theory, BANDS)
+weights = shared.optimize_weights(masked, theory, BANDS, progress=progress)
 assert weights.converged
 print("Sets of weights start at", [one.lo for one in weights.sets])
 
 
 # %% tags=["hide-input"]
-def show_b_weights(axes, one, **view):
+def show_b_weights(axes, one, *, marks, **view):
     """Draw W0, and the counterterms with the factors that they carry in the estimator."""
     ell, scale = (one.lo + one.hi) / 2, np.percentile(one.w0, 99)
-    where = masked.nside, masked.pixels
-    show_map(axes[0], *where, one.w0 / scale, label="", vmin=0, vmax=1.1, **view)
+    where, view = (masked.nside, masked.pixels), view | {"label": "", "vmin": 0}
+    show_map(axes[0], *where, one.w0 / scale, vmax=1.1, **view)
     for spin, w in (1, 2 * one.w1 / ell / scale), (2, one.w2 / ell**2 / scale):
         top = np.percentile(abs(w), 99.5)
-        show_spin(
-            axes[spin], *where, w, spin=spin, label="", marks=15, vmax=top, **view
-        )
-    for ax, name in zip(
-        axes, ["$W_0$", r"$2|W_1|/\ell$", r"$|W_2|/\ell^2$"], strict=True
-    ):
-        ax.set_title(rf"{name}, $\ell$ = {one.lo}–{one.hi}")
+        if marks:
+            show_spin(axes[spin], *where, w, spin=spin, marks=marks, vmax=top, **view)
+        else:
+            show_map(axes[spin], *where, abs(w), vmax=top, **view)
+    names = ["$W_0$", r"$2|W_1|/\ell$", r"$|W_2|/\ell^2$"]
+    for ax, name in zip(axes, names, strict=True):
+        ax.set_title(f"B weight {name}")
 
 
-fig, axes = plt.subplots(3, 4, figsize=(12.5, 8.3), sharex=True, sharey=True)
-for row, one in zip(axes, map(weights.at, [50, 210, 530]), strict=True):
+for one in map(weights.at, [50, 210, 530]):
+    fig, row = plt.subplots(1, 4, figsize=(11, 2.8), sharey=True)
     e = one.e / np.median(one.e)
-    show_map(row[0], masked.nside, masked.pixels, e, label="", size=25, vmin=0, vmax=2)
-    row[0].set_title(rf"E weight, $\ell$ = {one.lo}–{one.hi}")
-    show_b_weights(row[1:], one, size=25)
-for ax in axes.flat:
-    ax.label_outer()
-fig.suptitle(
-    "Fig. 6: optimised weights (E over its median, B over the 99th percentile of $W_0$)"
-)
-plt.show()
+    show_map(row[0], masked.nside, masked.pixels, e, label="", size=23, vmin=0, vmax=2)
+    row[0].set_title("E weight")
+    show_b_weights(row[1:], one, marks=0, size=23)
+    for ax in row:
+        ax.label_outer()
+    fig.suptitle(rf"Fig. 6: optimised weights for $\ell$ = {one.lo}–{one.hi}")
+    plt.show()
 
 # %% [markdown]
-# E is far above the noise, so its weight spreads over the whole footprint, and even rises
-# along the rim, whose pixels speak for the unseen sky beyond. B is near the noise, so $W_0$ favours the deep centre. The counterterms follow
-# the outer edge at low $\ell$ and the holes at high $\ell$. Here is the hole nearest to the
-# centre. It is treated like a small edge, with a dip in $W_0$ and counterterms all round
-# it, though the last ring of pixels again stands in for the missing ones.
+# The E weight is shown over its median, and the B weights over the peak of $W_0$. E is far
+# above the noise, so its weight spreads over the whole footprint, and even rises along the
+# rim, whose pixels speak for the unseen sky beyond. B is near the noise, so $W_0$ favours
+# the deep centre. The counterterms follow the outer edge at low $\ell$ and the holes at high
+# $\ell$. Here is the hole nearest to the centre, with the counterterms' directions. It is
+# treated like a small edge, with a dip in $W_0$ and counterterms all round it, though the
+# last ring of pixels again stands in for the missing ones.
 
 # %% tags=["hide-input"]
 holes = np.setdiff1d(unmasked.pixels, masked.pixels)
 central = holes[np.argmax(hp.pix2vec(masked.nside, holes)[0])]
-view = {"centre": hp.pix2ang(masked.nside, central, lonlat=True), "size": 6}
-fig, axes = plt.subplots(1, 4, figsize=(12.5, 3.2), sharey=True)
+view = {"centre": hp.pix2ang(masked.nside, central, lonlat=True), "size": 4}
+fig, axes = plt.subplots(1, 4, figsize=(11, 2.8), sharey=True)
 style = {"label": "", "cmap": "viridis_r", "vmax": 7}
 show_map(axes[0], masked.nside, masked.pixels, pixel * masked.noise, **style, **view)
 axes[0].set_title("noise [µK-arcmin]")
-show_b_weights(axes[1:], weights.at(210), **view)
+show_b_weights(axes[1:], weights.at(210), marks=9, **view)
 for ax in axes:
     ax.label_outer()
 fig.suptitle("Fig. 7: B-mode weights near a point source, scaled as in Fig. 6")
@@ -122,16 +131,17 @@ plt.show()
 
 # %%
 low = pcl.Bands(BANDS.edges[:5])
-optimised = pcl.optimize_weights(masked, theory, low)
+optimised = replace(weights, bands=low)
+
 ee, noise = masked.signal(theory)[0], masked.pixel_area * masked.noise**2
 sets = [replace(s, e=1 / (ee[s.lo : s.hi][:40].mean() + noise)) for s in optimised.sets]
 fkp, best = (
-    pcl.Estimator(w).covariance(theory, eb=False, accuracy=0.03)
+    shared.sampled_errors(w, theory, accuracy=0.03, progress=progress)[1]
     for w in (replace(optimised, sets=tuple(sets)), optimised)
 )
 
 
-# %%
+# %% tags=["hide-input"]
 def compare(a, b, name, lo, hi, bands=BANDS):
     """The mean ratio of two sets of errors from lo to hi, with its uncertainty.
 
@@ -150,12 +160,17 @@ def compare(a, b, name, lo, hi, bands=BANDS):
     return ratio[0], np.linalg.norm(ratio[1:] - ratio[0])
 
 
-rows = [[f"{lo}–{hi}", *compare(fkp, best, "ee", lo, hi, low)] for lo, hi in low]
-table(rows, ["Band", "FKP over optimised EE error", "±"])
-note = "The gain has the paper's sign but is smaller, and no larger in the next bands."
-claim("04.fkp", *rows[1][1:], note=note)
+gains = {f"{lo}–{hi}": compare(fkp, best, "ee", lo, hi, low) for lo, hi in low}
+rows = [[band, format_measurement(*gain)] for band, gain in gains.items()]
+table(rows, ["Band", "EE error with FKP, divided by the optimised one"])
+note = "The gain has the paper's sign. Its size depends on the edge and the noise."
+claim("04.fkp", *gains["30–70"], note=note, cause="stand-in")
 
 # %% [markdown]
+# From $\ell = 30$ the optimum gains a few per cent. In the band 10–30, which the paper does
+# not quote, FKP is the better. The ansatz minimises a band's mean, and that stands in for
+# its error only if the band can be told apart from its neighbours.
+#
 # ## How much E still leaks?
 #
 # The counterterms are not exact derivatives, so the estimator is not quite pure. The
@@ -165,7 +180,9 @@ claim("04.fkp", *rows[1][1:], note=note)
 # best window that it can have without counterterms.
 
 # %%
-ordinary_weights = shared.optimize_weights(masked, theory, BANDS, counterterms=False)
+ordinary_weights = shared.optimize_weights(
+    masked, theory, BANDS, counterterms=False, progress=progress
+)
 
 
 def sources_of_bb(weights):
@@ -184,11 +201,13 @@ parts = {
     "counterterms": sources_of_bb(weights),
     "ordinary": sources_of_bb(ordinary_weights),
 }
+
+# %% tags=["hide-input"]
 for name, (leaked, _, noise) in parts.items():
     claim(f"04.mixing.{name}", np.max((leaked / noise)[1:]), digits=2)
 
 # %% tags=["hide-input"]
-fig, axes = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True)
+fig, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True)
 for ax, (name, curves) in zip(axes, parts.items(), strict=True):
     labels = {"leaked E": "C1o-", "lensing B": "C0-", "noise": "k--"}
     for curve, (label, style) in zip(curves, labels.items(), strict=True):
@@ -208,25 +227,29 @@ plt.show()
 # so a few dozen draws do the work of a thousand ordinary simulations. `sampled_errors` is
 # `pcl.Estimator` followed by its `covariance`. Each case has its own optimised weights.
 
+
 # %%
-estimator, with_mask = shared.sampled_errors(weights, theory)
-ordinary = shared.sampled_errors(ordinary_weights, theory)[1]
-no_mask, ordinary_no_mask = (
-    shared.sampled_errors(
-        shared.optimize_weights(unmasked, theory, BANDS, counterterms=c), theory
-    )[1]
-    for c in (True, False)
-)
-cap = shared.exact_errors(shared.optimize_weights(cap_survey(), theory, BANDS), theory)[
-    1
-]
+def analysis(survey, counterterms=True):
+    found = shared.optimize_weights(
+        survey, theory, BANDS, counterterms=counterterms, progress=progress
+    )
+    return shared.sampled_errors(found, theory, progress=progress)
+
+
+estimator, with_mask = analysis(masked)
+ordinary = analysis(masked, counterterms=False)[1]
+no_mask = analysis(unmasked)[1]
+ordinary_no_mask = analysis(unmasked, counterterms=False)[1]
+
+on_cap = shared.optimize_weights(cap_survey(), theory, BANDS, progress=progress)
+cap = shared.exact_errors(on_cap, theory)[1]
 
 # %% tags=["hide-input"]
-fig, (left, right) = plt.subplots(1, 2, figsize=(11.5, 4.2), width_ratios=[2, 3])
+fig, (upper, lower) = plt.subplots(2, figsize=(8, 8), height_ratios=[4, 5])
 cases = {"no mask": no_mask, "with mask": with_mask, "ordinary, with mask": ordinary}
-show_bandpowers(left, estimator, theory, "ee", {"with mask": with_mask.errors.ee})
+show_bandpowers(upper, estimator, theory, "ee", {"with mask": with_mask.errors.ee})
 show_bandpowers(
-    right, estimator, theory, "bb", {k: c.errors.bb for k, c in cases.items()}
+    lower, estimator, theory, "bb", {k: c.errors.bb for k, c in cases.items()}
 )
 fig.suptitle("Fig. 9: bandpower errors of the realistic survey")
 plt.show()
@@ -236,19 +259,17 @@ plt.show()
 
 # %% tags=["hide-input"]
 panels = {
-    "realistic over cap, no mask": {
+    "realistic (no mask) / cap": {
         "EE": (no_mask, cap, "ee"),
         "BB": (no_mask, cap, "bb"),
     },
-    "with over without the mask": {
-        x.upper(): (with_mask, no_mask, x) for x in ("ee", "bb")
-    },
-    "ordinary over counterterms": {
+    "masked / unmasked": {x.upper(): (with_mask, no_mask, x) for x in ("ee", "bb")},
+    "ordinary / counterterms": {
         "BB, no mask": (ordinary_no_mask, no_mask, "bb"),
         "BB, with mask": (ordinary, with_mask, "bb"),
     },
 }
-fig, axes = plt.subplots(1, 3, figsize=(11.5, 3.5))
+fig, axes = plt.subplots(1, 3, figsize=(10, 3.3))
 for ax, (title, curves) in zip(axes, panels.items(), strict=True):
     for (label, pair), style in zip(curves.items(), ["o-", "s--"], strict=True):
         ratio, error = np.transpose([compare(*pair, *band) for band in BANDS])
@@ -265,36 +286,65 @@ plt.show()
 # **Uneven depth and ragged edges** cost nothing here, against a cap of the same total
 # sensitivity, except in the lowest BB band.
 
-# %%
-note = (
-    "Our stand-in is larger than the cap, and only its BB in the band 10–30 is worse."
-)
-claim("04.cap.bb_low", *compare(no_mask, cap, "bb", 30, 150), note=note)
+# %% tags=["hide-input"]
+note = "Our stand-in is larger than the cap, which helps at low ℓ."
+why = {"note": note, "cause": "stand-in"}
+claim("04.cap.bb_low", *compare(no_mask, cap, "bb", 30, 150), **why)
 claim("04.cap.bb_high", *compare(no_mask, cap, "bb", 630, 1030))
-claim("04.cap.ee_low", *compare(no_mask, cap, "ee", 30, 150), note=note)
+claim("04.cap.ee_low", *compare(no_mask, cap, "ee", 30, 150), **why)
 claim("04.cap.ee_high", *compare(no_mask, cap, "ee", 630, 1030))
 
 # %% [markdown]
 # **The mask** costs far more in BB than its area suggests. A long wave that spans a hole
 # is partly ambiguous, however small the hole. E has no such problem.
 
-# %%
-claim("04.mask.bb_low", *compare(with_mask, no_mask, "bb", 30, 270))
+# %% tags=["hide-input"]
+claim(
+    "04.mask.bb_low",
+    *compare(with_mask, no_mask, "bb", 30, 270),
+    note="It depends on where the holes fall.",
+    cause="stand-in",
+)
 claim("04.mask.bb_high", *compare(with_mask, no_mask, "bb", 630, 1030))
 claim("04.mask.ee", *compare(with_mask, no_mask, "ee", 30, 1030))
 
 # %% [markdown]
 # **Without counterterms**, even the best window leaks. At low $\ell$ the outer edge is to
-# blame. Above, the loss follows the peaks of EE, and the holes add to it.
+# blame. Above, the loss follows the peaks of EE, and the holes add to it. The loss is
+# well under the paper's. It optimised its ordinary window too (see the caption of its
+# Fig. 9), so the window is not the reason. The likelier one is our stand-in's edge, which
+# fades gently and so gives the ordinary estimator a taper for free.
 
-# %%
+# %% tags=["hide-input"]
 lowest = [f"{compare(ordinary, with_mask, 'bb', *x)[0]:.1f}" for x in list(BANDS)[:4]]
 note = f"From the band 10–30 upwards, the ratios are {', '.join(lowest)}. "
-why = "Our ordinary window is better than the paper's: notebook 05 tries simpler ones."
-claim("04.ordinary.low", *compare(ordinary, with_mask, "bb", 30, 150), note=note + why)
-claim("04.ordinary.above", *compare(ordinary, with_mask, "bb", 270, 1030), note=why)
+edge = "Notebook 05 shows the loss growing as the footprint's edge sharpens."
+for key, span, text in ("low", (30, 150), note + edge), ("above", (270, 1030), edge):
+    ratio = compare(ordinary, with_mask, "bb", *span)
+    claim(f"04.ordinary.{key}", *ratio, note=text, cause="stand-in")
 claim("04.ordinary.unmasked", *compare(ordinary_no_mask, no_mask, "bb", 630, 1030))
 
 # %% [markdown]
 # [The next notebook](05_forecast_table.ipynb) turns these errors into limits on
 # gravitational waves and lensing.
+
+# %% [markdown]
+# ## Things to try
+#
+# Coarse pixels and a few bands make a forecast in seconds. Change `depth`, or the seed of
+# the `sources`. At what depth do the counterterms stop mattering?
+#
+# ```python
+# quick = realistic_survey(depth=20, sources=1, nside=128, fwhm=30)
+# for counterterms in True, False:
+#     found = pcl.optimize_weights(quick, theory, low, counterterms=counterterms)
+#     print(pcl.forecast(pcl.Estimator(found), theory))
+# ```
+#
+# Look at the best ordinary window. What does it do round the holes?
+#
+# ```python
+# window = ordinary_weights.at(50).w0
+# top = np.percentile(window, 99)
+# show_map(plt.gca(), masked.nside, masked.pixels, window, label="$W_0$", vmax=top)
+# ```

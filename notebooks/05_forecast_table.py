@@ -1,21 +1,23 @@
 # %% [markdown]
-# # What it all costs: Table I
+# # 05. What it all costs: Table I
 #
 # A forecast often just counts modes, as if E and B came apart for free. How wrong is
 # that? We compress each set of BB errors into two numbers, the errors on the tensor and
 # lensing amplitudes, and add the complications one at a time. This notebook covers
 # section IX and Table I.
 
-# %%
+# %% tags=["hide-input"]
 from dataclasses import asdict
 
+import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
 
 import purecl_nb as pcl
 from purecl_nb.paper import shared
-from purecl_nb.paper.claims import claim, published, record, table
+from purecl_nb.paper.claims import claim, format_measurement, published, record, table
 from purecl_nb.paper.plots import use_style
+from purecl_nb.paper.progress import progress
 from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
 
 use_style()
@@ -77,7 +79,7 @@ print(f"T/S = {theory.quadrupole_ratio:.3f} r")
 
 # %%
 estimator, covariance = shared.exact_errors(
-    shared.optimize_weights(cap, theory, BANDS), theory
+    shared.optimize_weights(cap, theory, BANDS, progress=progress), theory
 )
 tensors_alone = pcl.Theory(0 * theory.ee, theory.bb_tensor)
 t = estimator.expected(tensors_alone).bb
@@ -97,8 +99,10 @@ on_cap
 
 # %%
 def analysis(survey, counterterms=True, bands=BANDS, **accuracy):
-    weights = shared.optimize_weights(survey, theory, bands, counterterms=counterterms)
-    return shared.sampled_errors(weights, theory, **accuracy)
+    weights = shared.optimize_weights(
+        survey, theory, bands, counterterms=counterterms, progress=progress
+    )
+    return shared.sampled_errors(weights, theory, progress=progress, **accuracy)
 
 
 def forecast(pair, lmin=2):
@@ -120,12 +124,19 @@ rows |= {name: forecast(pair) for name, pair in analyses.items()}
 
 
 # %% tags=["hide-input"]
+def measured(result, name):
+    return getattr(result, name), getattr(result, f"{name}_error")
+
+
 def shown(result, name):
-    value, error = getattr(result, name), getattr(result, f"{name}_error")
-    return (
-        f"{value:.3g}"
-        + f" ± {np.format_float_positional(error, 1, fractional=False)}" * (error > 0)
-    )
+    value, error = measured(result, name)
+    return format_measurement(value, error) if error else value
+
+
+def ratio(a, b, name):
+    """One forecast over another, and its uncertainty if their draws were independent."""
+    (x, dx), (y, dy) = measured(a, name), measured(b, name)
+    return x / y, x / y * np.hypot(dx / x, dy / y)
 
 
 def title(name):
@@ -141,70 +152,131 @@ lines = [
 ]
 table(lines, ["Table I", "T/S", "Paper", lensing, "Paper", r"$\sigma(r)$"])
 
-# %%
 record("table1", {name: asdict(result) for name, result in rows.items()})
-notes = {
-    "ordinary": "Ours has an optimised window. Notebook 05's simpler ones come nearer."
-}
+edge = "Both windows are optimised. The likelier cause is our stand-in's gentle edge."
 for name, result in rows.items():
     for column in columns:
-        value, error = getattr(result, column), getattr(result, f"{column}_error")
-        claim(
-            f"05.table1.{name}.{column}", value, error or None, note=notes.get(name, "")
-        )
+        value, error = measured(result, column)
+        why = {"note": edge, "cause": "stand-in"} if name == "ordinary" else {}
+        claim(f"05.table1.{name}.{column}", value, error or None, show=False, **why)
 
 # %% [markdown]
 # Read downwards, each row adds one effect: the edge, a pseudo-$C_\ell$ estimator in place
 # of the optimal one, uneven noise, and holes. The edge and the holes cost most. Leaving out
 # the counterterms is far worse than all of them together.
-
-# %%
-total = rows["realistic_masked"]
-claim(
-    "05.total",
-    total.t_over_s / counted.t_over_s,
-    total.t_over_s_error / counted.t_over_s,
-)
-
-# %% [markdown]
-# ## Why our ordinary row is lower
 #
-# Without counterterms, everything hangs on the window. Ours is optimised pixel by pixel.
-# It fades with the ragged edge, and it overweights the rim of each hole to make up for the
-# missing pixels. Here are two windows that an analyst might choose instead. The paper's
-# values are of their size, so its own window, or its hit map, must leak more than ours.
-# From here on, the bands above $\ell = 150$ are wider, to save time. That leaves T/S alone,
-# but adds about a tenth to the error on lensing.
+# The first five rows are within our tolerances. But those of the realistic rows are so wide
+# that the uniform cap would pass them too. The steps from one row to the next are a sharper
+# test. The cost of the mask passes it, and the step from the cap to our stand-in does not.
 
-# %%
-wider = pcl.Bands([10, 30, 70, 110, 150, 270, 550, 1030])
-windows = {
-    "inverse variance": masked.expand(masked.noise**-2),
-    "hit-weighted, with a 3° taper": pcl.taper(masked, edge=3, holes=0.5, hits=True),
+# %% tags=["hide-input"]
+steps = {
+    "uneven": (rows["realistic_no_mask"], rows["cap_counterterms"]),
+    "mask": (rows["realistic_masked"], rows["realistic_no_mask"]),
 }
-plain = {"optimised": forecast(analysis(masked, False, wider, accuracy=0.05))}
-for name, window in windows.items():
-    weights = pcl.pure_weights(masked, window, wider, counterterms=False)
-    plain[name] = forecast(shared.sampled_errors(weights, theory, accuracy=0.05))
-lines = [[name, *(shown(f, c) for c in columns)] for name, f in plain.items()]
-lines += [["the paper's", *(published(f"05.table1.ordinary.{c}") for c in columns)]]
-table(lines, ["Ordinary, with the window", "T/S", lensing])
+notes = {
+    ("uneven", "t_over_s"): "Our stand-in is larger than the cap.",
+    (
+        "uneven",
+        "sigma_alens",
+    ): "Our stand-in has the cap's total sensitivity. The paper's "
+    "map beats the cap's mode counting by 14%, so it probably has more, or finer pixels.",
+}
+for name, pair in steps.items():
+    for column in columns:
+        why = {"note": notes.get((name, column), ""), "cause": "stand-in"}
+        claim(f"05.step.{name}.{column}", *ratio(*pair, column), **why)
+claim("05.total", *ratio(rows["realistic_masked"], counted, "t_over_s"))
 
 # %% [markdown]
+# ## The abstract's two factors
+#
+# The abstract promises that counterterms improve the limit on tensors by over a factor of
+# ten, and the error on lensing by about three. These are the ratios of the last two rows.
+# **We get less than half of the first, and about half of the second.**
+
+# %% tags=["hide-input"]
+for column in columns:
+    gain = ratio(rows["ordinary"], rows["realistic_masked"], column)
+    claim(f"05.abstract.{column}", *gain, note=edge, cause="stand-in")
+
+# %% [markdown]
+# ## How the table moves with the footprint
+#
+# Our rows with counterterms are near the paper's, so the gap is in the ordinary row. The
+# window is not the reason: the paper optimised its own, as the caption of its Fig. 9 says.
+# But without counterterms, the leakage depends on the edge. Ours fades to 5% of the mean
+# hits, and those noisy outer pixels make a taper that costs almost nothing. So we cut the
+# same hit map at higher levels, which sharpens the edge, and we also draw the sources again.
+#
+# To save time this uses nside 256 and stops at $\ell = 630$, which raises every error on
+# lensing, and the gain on it by a tenth. The first line is the stand-in itself, to compare with Table I.
+
+
+# %%
+def footprint(cut, sources):
+    """The stand-in where it has this share of the mean hits, with a draw of sources."""
+    whole = realistic_survey(sources=None, nside=256)
+    hits = whole.noise**-2
+    kept = whole.expand(hits) > cut * np.average(hits, weights=hits)
+    sigma = realistic_survey(sources=sources, nside=256).sigma
+    return pcl.Survey(sigma, fwhm=8, pixel_window=False).restrict(kept)
+
+
+def quick(survey, counterterms=True):
+    bands = pcl.Bands(
+        [8, *BANDS.edges[1:17]]
+    )  # the smallest footprint needs 22 multipoles
+    return forecast(analysis(survey, counterterms, bands, accuracy=0.04))
+
+
+cases = [(0.05, 0), (0.25, 0), (0.5, 0), (0.05, 1), (0.05, 2)]
+family = {x: (quick(footprint(*x)), quick(footprint(*x), False)) for x in cases}
+unmasked = {cut: quick(footprint(cut, None)) for cut in (0.05, 0.25, 0.5)}
+
+# %% tags=["hide-input"]
+gains = {c: [ratio(b, a, c) for a, b in family.values()] for c in columns}
+for column, name in zip(columns, ["T/S", lensing], strict=True):
+    lines = [
+        [f"cut at {cut:.0%}, draw {draw}", round(41253 * footprint(cut, draw).fsky)]
+        + [shown(f, column) for f in (unmasked[cut], *family[cut, draw])]
+        + [format_measurement(*gain)]
+        for (cut, draw), gain in zip(family, gains[column], strict=True)
+    ]
+    names = "realistic_no_mask", "realistic_masked", "ordinary"
+    paper = [published(f"05.table1.{x}.{column}") for x in names]
+    lines.append(["the paper's", None, *paper, f"{paper[2] / paper[1]:.1f}"])
+    table(lines, [name, "deg²", "No mask", "Masked", "Ordinary", "Gain"])
+ranges = {f"gain_{c}": [min(x)[0], max(x)[0]] for c, x in gains.items()}
+record("beyond", {"footprints": ranges})
+
+# %% [markdown]
+# A sharper edge costs the counterterms about a tenth in T/S, and the ordinary estimator
+# over a half. The gain on tensors rises from 4.3 to 6.4, and the cut at 50% also matches the
+# paper's T/S with counterterms. Another draw of the sources changes much less. So the
+# abstract's factors belong to a footprint as much as to the method. The edge moves both the
+# right way, but none of these footprints reaches the paper's, and without its hit map we
+# cannot show that the edge explains all of the gap.
+#
 # ## How the table moves with the lowest multipole
 #
 # The paper does not say where its bands start. We chose $\ell = 10$, about half a wave
 # across the patch. Here is T/S for other choices. An estimator can start only at one of its
 # edges, and mode counting can start anywhere, even at waves far longer than the patch.
+# The optimal row here uses nside 256, which raises it by 1%.
 
 # %%
 starts = [2, 10, 30, 70]
 ranges = [pcl.Bands([start, BANDS.edges[-1]]) for start in starts]
 moved = {"mode_counting": [pcl.mode_counting(cap, theory, x) for x in ranges]}
-moved["cap_optimal"] = [pcl.cap_bound(cap, theory, x).forecast for x in ranges]
+coarse = cap_survey(nside=256)  # tensors need no finer pixels
+moved["cap_optimal"] = [
+    shared.cap_bound(coarse, theory, pcl.Bands([x, 630])).forecast for x in starts
+]
 for name, pair in analyses.items():
     moved[name] = [forecast(pair, x) if x in BANDS.edges else None for x in starts]
 
+# %% tags=["hide-input"]
 table(
     [[title(name), *(f and f.t_over_s for f in row)] for name, row in moved.items()],
     ["T/S", *(f"from ℓ = {start}" for start in starts)],
@@ -216,23 +288,81 @@ print(f"From 10 to 70, the error on lensing grows by at most {change:.1%}")
 # From $\ell = 2$, mode counting claims the reionisation peak, which so small a patch cannot
 # separate from E. The optimal row shows how little of that is real.
 #
-# ## How it moves with the sources
+# ## What moves the error on lensing
 #
-# The mask is one random draw. Here are three more, each with its own weights.
+# Lensing is measured on small scales, so it feels other unstated choices. One is the pixel
+# window, which smooths the sky as a wider beam would. Another is the width of the bands: a
+# band weights its multipoles in a fixed way, and a wide one gives too much to its noisy top.
+# Mode counting shows both. The pixel window costs 7%, and bands as narrow as the paper's
+# under 1%.
+
 
 # %%
-area, lines = realistic_survey(sources=None).fsky, []
-for seed in 1, 2, 3:
-    survey = realistic_survey(sources=seed)
-    pair = [forecast(analysis(survey, c, wider, accuracy=0.05)) for c in (True, False)]
-    cells = [shown(f, column) for f in pair for column in columns]
-    lines.append([seed, f"{1 - survey.fsky / area:.2%}", *cells])
-table(
-    lines, ["Draw", "Masked", "T/S", lensing, "T/S, ordinary", f"{lensing}, ordinary"]
-)
+def lensing_error(edges, transfer=cap.transfer, bb=theory.bb):
+    """Count modes, but in bands that weight each by l(l + 1), as the estimator does."""
+    signal = bb[ell] * transfer[ell] ** 2
+    variance = (signal + cap.pixel_area * cap.noise[0] ** 2) ** 2 / (
+        cap.fsky * (ell + 0.5)
+    )
+    weight, starts = (2 * ell + 1.0) * ell * (ell + 1), np.asarray(edges) - ell[0]
+    mean, spread = (
+        np.add.reduceat(x, starts) for x in (weight * signal, weight**2 * variance)
+    )
+    return np.sum(mean**2 / spread) ** -0.5
+
+
+paper_bands, beam = BANDS.edges[:-1], hp.gauss_beam(np.radians(8 / 60), cap.lmax)
+choices = {
+    "every multipole apart, as in Table I": lensing_error(ell),
+    "the same, without the pixel window of nside 512": lensing_error(ell, beam),
+    "bands 40 wide": lensing_error(paper_bands),
+    "bands 200 wide": lensing_error(paper_bands[::5]),
+    "bands 400 wide": lensing_error(paper_bands[::10]),
+}
+assert np.isclose(lensing_error(ell), counted.sigma_alens, rtol=1e-3)
+
+# %% tags=["hide-input"]
+table(choices.items(), ["Mode counting, with", lensing])
 
 # %% [markdown]
-# The draws differ by up to a tenth in T/S, and the table's lies among them. Like the paper's, these forecasts are for geometry alone.
-# They leave out foregrounds, filtering, correlated noise, systematic errors and the
-# non-Gaussianity of lensing. [Notebook 07](07_beyond_the_paper.ipynb) adds the rows that the
-# paper could not compute.
+# The cosmology matters too. The paper says that the error scales roughly as $1/\sigma_8$.
+# At fixed EE, lensing BB goes as $\sigma_8^2$. The fractional error would then go as
+# $\sigma_8^{-2}$ if noise dominated, and not move at all if lensing did. We are between.
+
+# %%
+low, high = (lensing_error(ell, bb=x**2 * theory.bb) for x in (0.95, 1.05))
+slope = np.log(high / low) / np.log(1.05 / 0.95)
+
+# %% tags=["hide-input"]
+note = "The paper does not say what it holds fixed, or over what range."
+claim("05.sigma8", slope, note=note, cause="unstated")
+
+# %% [markdown]
+# Like the paper's, these forecasts are for geometry alone. They leave out foregrounds,
+# filtering, correlated noise, systematic errors and the non-Gaussianity of lensing.
+# [Notebook 07](07_beyond_the_paper.ipynb) adds the rows that the paper could not compute.
+
+# %% [markdown]
+# ## Things to try
+#
+# Count modes at other depths. Where does lensing stop the error on $r$ from falling?
+#
+# ```python
+# for depth in 5.75, 2, 1, 0.5:
+#     print(pcl.mode_counting(cap_survey(depth=depth), theory, BANDS))
+# ```
+#
+# How much of the limit on tensors comes from below $\ell = 110$?
+#
+# ```python
+# pcl.forecast(estimator, theory, covariance=covariance, lmax=110)
+# ```
+#
+# Give the ordinary estimator plain inverse-variance weights. What is its optimised window
+# worth?
+#
+# ```python
+# survey, bands = footprint(0.05, 0), pcl.Bands(BANDS.edges[:5])
+# plain = pcl.pure_weights(survey, survey.sigma**-2, bands, counterterms=False)
+# forecast(shared.sampled_errors(plain, theory, accuracy=0.05))
+# ```

@@ -1,12 +1,12 @@
 # %% [markdown]
-# # Finite differences: how small must a pixel be?
+# # 06. Finite differences: how small must a pixel be?
 #
 # The field $\chi_B$ is a second derivative of the polarisation that contains no E mode.
 # A map has only pixels, so the derivative becomes a finite difference and some E gets
 # through. How much, and what do more neighbours buy? This notebook covers Appendix A of
 # the paper, with its Table II and Fig. 10.
 
-# %%
+# %% tags=["hide-input"]
 from fractions import Fraction
 from math import factorial
 
@@ -125,6 +125,7 @@ assert np.allclose(term(free, 2)[0], 0)  # a_B is the same all along it
 start, slope = term(weights[24], 6)[1], term(free, 6)[1]
 weights[24] = weights[24] - (start @ slope) / (slope @ slope) * free
 
+# %% tags=["hide-input"]
 fraction = np.vectorize(lambda x: str(Fraction(x).limit_denominator(10**5)))
 table(
     [[n, *fraction(weights[n])] for n in orders],
@@ -145,7 +146,7 @@ for column, n in zip(axes.T, orders, strict=True):
 fig.suptitle("The stencils of Table II")
 plt.show()
 
-# %%
+# %% tags=["hide-input"]
 for n in orders:
     printed = [float(Fraction(w)) for w in published(f"06.printed_weights.n{n}")]
     claim(f"06.weights.n{n}", np.abs(weights[n] - printed).max().round(8))
@@ -175,7 +176,7 @@ axes[0].set_ylabel("RMS over directions")
 axes[0].legend()
 plt.show()
 
-# %%
+# %% tags=["hide-input"]
 for n in orders:
     p, q = np.polyfit(np.log(kappas[:6]), np.log(rms[n][:6]), 1)[0]
     claim(f"06.order.p{n}", p)
@@ -194,6 +195,7 @@ for n in orders:
 error = {n: np.mean(term(weights[n], p)[0] ** 2) for n, (p, q) in orders.items()}
 leak = {n: np.mean(term(weights[n], q)[1] ** 2) for n, (p, q) in orders.items()}
 
+# %% tags=["hide-input"]
 rows = []
 for n in orders:
     under_e, under_b = published(f"06.column.E{n}"), published(f"06.column.B{n}")
@@ -211,11 +213,17 @@ table(rows, header=["Neighbours", f"{a_e} here", "printed", f"{a_b} here", "prin
 # %%
 assert np.allclose(abs(term(weights[8], 2)[1]), abs(np.sin(4 * phi)) / 24)
 
-claim("06.column.as_headed", leak[24], note="The last two headings are exchanged.")
+# %% tags=["hide-input"]
+claim(
+    "06.column.as_headed",
+    leak[24],
+    note="The last two headings are exchanged.",
+    cause="misprint",
+)
 exponent = "The digits agree. The exponent is a misprint: the exact value is 1/1152."
 for n in orders:
     claim(f"06.column.E{n}", error[n])
-    claim(f"06.column.B{n}", leak[n], note=exponent if n == 8 else "")
+    claim(f"06.column.B{n}", leak[n], note=exponent if n == 8 else "", cause="misprint")
 
 # %% [markdown]
 # ## The printed stencil has the wrong signs
@@ -248,6 +256,8 @@ for n in orders:
     both = [make(weights[n]) for make in (stencil, printed_stencil)]
     leaks = [gain_and_leak(kernels, 0.1)[1] for kernels in both]
     rows.append([n, *(np.sqrt(np.mean(abs(x) ** 2)) for x in leaks)])
+
+# %% tags=["hide-input"]
 table(rows, ["Neighbours", r"RMS leak at $\kappa = 0.1$, ours", "as printed"], digits=2)
 
 # %% [markdown]
@@ -283,31 +293,26 @@ def chi_b(w, q_map, u_map):
 
 chi_e = chi_b(weights[16], -u_map, q_map)  # turning the polarisation by 45° swaps E, B
 leaked = {n: chi_b(weights[n], q_map, u_map) for n in orders}
+
+# %% tags=["hide-input"]
 table(
     [[n, leaked[n].std() / chi_e.std()] for n in orders],
     header=["Neighbours", r"RMS of the leaked $\hat\chi_B$ over that of $\hat\chi_E$"],
 )
 
 # %% tags=["hide-input"]
-fig, axes = plt.subplots(1, 3, figsize=(9, 3.6), sharey=True)
+fig, axes = plt.subplots(1, 3, figsize=(9, 3.1), sharey=True)
+limit = 3 * leaked[8].std() * ARCMIN**2
+look = {"origin": "lower", "cmap": "RdBu_r", "clim": (-limit, limit)}
 for ax, n in zip(axes, orders, strict=True):
-    corner = leaked[n][:60, :60].T * ARCMIN**2
-    limit = 3 * corner.std()
-    image = ax.imshow(
-        corner,
-        origin="lower",
-        extent=(0, 10, 0, 10),
-        cmap="RdBu_r",
-        clim=(-limit, limit),
-    )
+    image = ax.imshow(leaked[n][:60, :60].T * ARCMIN**2, extent=(0, 10, 0, 10), **look)
     ax.set(title=f"{n} neighbours", xlabel="$x$ [deg]")
-    bar = fig.colorbar(image, location="bottom", label=r"$\hat\chi_B$ [µK/arcmin$^2$]")
-    bar.formatter.set_powerlimits((0, 0))
+fig.colorbar(image, ax=axes, label=r"$\hat\chi_B$ [µK/arcmin$^2$]")
 axes[0].set_ylabel("$y$ [deg]")
 plt.show()
 
 # %% [markdown]
-# The leakage sits at the scale of the pixels, where $\kappa$ is near $\pi$ and a high
+# The three maps share one colour scale. The leakage sits at the scale of the pixels, where $\kappa$ is near $\pi$ and a high
 # order is no guarantee: there 16 neighbours do no better than 8.
 #
 # Dividing the leaked power by $\ell^4$ turns it into a spurious B spectrum, which should be
@@ -338,6 +343,8 @@ for low in (100, 400, 700):
         assert abs(ratio.mean() - 1) < 4 * sigma
         row.append(f"{ratio.mean():.2f} ± {sigma:.2f}")
     rows.append(row)
+
+# %% tags=["hide-input"]
 table(rows, [r"Simulated over predicted, $\ell$", *(f"{n} neighbours" for n in orders)])
 
 # %% [markdown]
@@ -372,7 +379,7 @@ axes[0].set_ylabel(r"$\ell(\ell+1)\,C_\ell^{BB}/2\pi$ [µK$^2$]")
 fig.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 plt.show()
 
-# %%
+# %% tags=["hide-input"]
 fine = leakage(8, ell, ARCMIN)
 table(
     [
@@ -389,6 +396,8 @@ claim("06.one_arcmin.noise", np.max((fine / noise)[ell <= 2000]))
 
 # %%
 margin = 0.01 * tensor[ell == 100].item() / leakage(8, 100, 10 * ARCMIN)
+
+# %% tags=["hide-input"]
 claim(
     "06.ten_arcmin",
     margin,
@@ -396,6 +405,7 @@ claim(
     f"The entry printed under {a_e} in Table II would give "
     f"{margin * leak[8] / published('06.column.E8'):.0f}, and reading T/S as r would give "
     f"{margin * theory.quadrupole_ratio:.0f}.",
+    cause="disagreement",
 )
 
 # %% [markdown]
@@ -404,3 +414,24 @@ claim(
 # near $\ell = 100$, but the leakage overtakes lensing at high $\ell$, which then needs
 # 24 neighbours or smaller pixels. The pure estimator of the other notebooks takes no differences of the
 # data at all. It moves the derivatives onto the weights, which are smooth and known.
+
+# %% [markdown]
+# ## Things to try
+#
+# Spend the 24 neighbours on the gain instead. Which orders $(p, q)$ can be reached?
+#
+# ```python
+# solve(6, 4, 4)
+# ```
+#
+# How large may a pixel be, before 8 neighbours leak as much as lensing at $\ell = 1000$?
+#
+# ```python
+# [leakage(8, 1000, size * ARCMIN) / theory.bb[1000] for size in (2, 4, 6)]
+# ```
+#
+# Round the 24 weights to two decimals. How much of their advantage survives?
+#
+# ```python
+# chi_b(weights[24].round(2), q_map, u_map).std() / chi_e.std()
+# ```

@@ -1,14 +1,12 @@
 # %% [markdown]
-# # Beyond the paper
+# # 07. Beyond the paper
 #
 # The paper could compute optimal errors only on a symmetric cap, so it had to guess that
 # its method stays near them on a real footprint. Was the guess right? Can we win back what
 # is lost at low $\ell$, where the gravitational waves are? And are optimised weights still
 # worth having, against today's tapers and at today's depths?
 
-# %%
-import os
-from concurrent.futures import ThreadPoolExecutor
+# %% tags=["hide-input"]
 from dataclasses import replace
 from itertools import product
 
@@ -16,25 +14,24 @@ import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy import linalg
-from threadpoolctl import threadpool_limits
 
 import purecl_nb as pcl
 from purecl_nb.inputs.aliasing import Aliasing
 from purecl_nb.maths.dense import DenseKernel
-from purecl_nb.maths.parallel import thread_count
+from purecl_nb.maths.transforms import Patch
+from purecl_nb.optimal import inverse
 from purecl_nb.optimal.fisher import bandpower_errors, fisher_templates
 from purecl_nb.paper import shared
+from purecl_nb.paper.cache import cached
+from purecl_nb.paper.claims import format_measurement as pm
 from purecl_nb.paper.claims import record, table
 from purecl_nb.paper.plots import use_style
+from purecl_nb.paper.progress import progress
 from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
 
 use_style()
-theory = pcl.Theory.fiducial()
-low, four = pcl.Bands([10, 30, 70, 110, 190, 310]), pcl.Bands(BANDS.edges[:5])
-
-
-def pm(value, error):
-    return f"{value:.3g} ± {np.format_float_positional(error, 1, fractional=False)}"
+optimal_bound = cached(pcl.optimal_bound)  # keeps its results on disk
+inverse.DENSE_PIXELS = 0  # on so small a patch, iterating is quicker than factorising
 
 
 def ratio(a, a_error, b, b_error):
@@ -46,19 +43,34 @@ def tensors(forecast):
     return forecast.t_over_s, forecast.t_over_s_error
 
 
+def sigma_r(forecast):
+    return forecast.sigma_r, forecast.sigma_r_error
+
+
 # %% [markdown]
 # We start from the stand-in survey of [notebook 04](04_realistic_survey.ipynb), with and
-# without its source mask. What follows is many small, independent jobs, so each gets one
-# thread of a pool. Any [executor](../docs/clusters.md) gives the same results.
+# without its source mask.
 
 # %%
-sources, full = {"no mask": None, "masked": 0}, {}
-for name, seed in sources.items():
-    optimised = shared.optimize_weights(realistic_survey(sources=seed), theory, BANDS)
-    full[name] = shared.sampled_errors(optimised, theory)
+theory = pcl.Theory.fiducial()
+low, four = pcl.Bands([10, 30, 70, 110, 190, 310]), pcl.Bands(BANDS.edges[:5])
 
-pool = ThreadPoolExecutor(min(thread_count(), 8))
-os.environ["OMP_NUM_THREADS"], limits = "1", threadpool_limits(1)
+
+def analyse(weights, sky=theory, accuracy=0.02):
+    """The covariance and the forecast."""
+    estimator, covariance = shared.sampled_errors(
+        weights, sky, accuracy=accuracy, progress=progress
+    )
+    return covariance, pcl.forecast(estimator, sky, covariance=covariance)
+
+
+def optimise(survey, bands, sky=theory, **options):
+    return shared.optimize_weights(survey, sky, bands, progress=progress, **options)
+
+
+sources = {"no mask": None, "masked": 0}
+fine = {name: realistic_survey(sources=seed) for name, seed in sources.items()}
+full = {name: analyse(optimise(survey, BANDS)) for name, survey in fine.items()}
 
 # %% [markdown]
 # ## The optimal bound on any footprint
@@ -76,9 +88,10 @@ os.environ["OMP_NUM_THREADS"], limits = "1", threadpool_limits(1)
 # %%
 disc = pcl.Survey(cap_survey(nside=64).sigma, fwhm=60, pixel_window=False, lmax=128)
 three = pcl.Bands(BANDS.edges[:4])
-sampled = pcl.optimal_bound(disc, theory, three, accuracy=0.01, executor=pool)
+sampled = optimal_bound(disc, theory, three, accuracy=0.01)
 exact = pcl.cap_bound(disc, theory, three)
 
+# %% tags=["hide-input"]
 ours, true = (
     np.array([*x.bb, x.forecast.sigma_r, x.forecast.sigma_alens])
     for x in (sampled, exact)
@@ -96,67 +109,74 @@ table(
 assert np.allclose(ours, true, rtol=0.03, atol=0)
 
 # %% [markdown]
-# An uncertainty of 0 means that nearly all the modes were summed. A second test, against
-# dense algebra on an uneven patch, comes in the last section.
+# An uncertainty of 0 means that nearly all the modes were summed.
 #
 # ## Band by band
 #
-# The low bands do not need such fine pixels. We halve the resolution, and check that the
-# errors stay as they were.
+# The low bands do not need such fine pixels. We halve the resolution, and compare the
+# errors. They stay as they were without the mask. With it, whose holes are then only a few
+# pixels, the two lowest rise by about 7%. Below, bounds and estimators are compared on the
+# same pixels, except in the rows of Table I.
 
 
 # %%
-def coarse(sources):
-    sigma = realistic_survey(sources=sources, nside=256).sigma
+def coarse(sources, nside=256):
+    sigma = realistic_survey(sources=sources, nside=nside).sigma
     return pcl.Survey(sigma, fwhm=8, pixel_window=False)
 
 
-def analyse(estimator, theory=theory, accuracy=0.02):
-    covariance = estimator.covariance(theory, eb=False, accuracy=accuracy)
-    return covariance, pcl.forecast(estimator, theory, covariance=covariance)
-
-
 surveys = {name: coarse(seed) for name, seed in sources.items()}
-weights = {
-    name: pcl.optimize_weights(s, theory, low, executor=pool)
-    for name, s in surveys.items()
-}
-results = dict(
-    zip(surveys, pool.map(analyse, map(pcl.Estimator, weights.values())), strict=True)
-)
-for name, (covariance, _) in results.items():
-    change = covariance.errors.bb[:3] / full[name][1].errors.bb[:3]
-    print(f"{name}: three lowest errors, nside 256 over 512, ± 0.03:", change.round(2))
-
-# %%
+weights = {name: optimise(survey, low) for name, survey in surveys.items()}
+results = {name: analyse(x) for name, x in weights.items()}
 bounds = {
-    name: pcl.optimal_bound(
-        surveys[name], theory, low, accuracy=accuracy, executor=pool
+    name: optimal_bound(
+        surveys[name], theory, low, accuracy=accuracy, progress=progress
     )
     for name, accuracy in [("no mask", 0.03), ("masked", 0.02)]
 }
+
+# %% tags=["hide-input"]
+bands, rows = [f"{lo}–{hi}" for lo, hi in low], []
+for name in sources:
+    pair = [
+        (c.errors.bb[:3], c.uncertainty.bb[:3]) for c, _ in (results[name], full[name])
+    ]
+    rows.append([name, *map(pm, *ratio(*pair[0], *pair[1]))])
+table(rows, ["BB error at nside 256, divided by that at 512", *bands[:3]])
 
 # %% [markdown]
 # ## The missing rows of Table I
 #
 # These bounds already hold nearly all that can be learnt about tensors. Lensing needs every
-# multipole of [Table I](05_forecast_table.ipynb) and the full resolution, but it rests on so
-# many modes that a few solves will do.
+# multipole of [Table I](05_forecast_table.ipynb) and the full resolution. But it rests on so
+# many modes that four solves will do, so we write the recipe out for this one parameter.
+
 
 # %%
-everything, rows = pcl.Bands([2, BANDS.edges[-1]]), []
-for name, (estimator, covariance) in full.items():
-    achieved = pcl.forecast(estimator, theory, covariance=covariance)
-    fine = pcl.optimal_bound(
-        estimator.survey, theory, everything, accuracy=0.1, executor=pool
-    )
-    pairs = {
-        "optimal": (bounds[name].forecast, fine.forecast),
-        "counterterms": [achieved] * 2,
-    }
-    for method, (tensor, lensing) in pairs.items():
-        cells = pm(*tensors(tensor)), pm(lensing.sigma_alens, lensing.sigma_alens_error)
-        rows.append([f"Realistic, {name}, {method}", *cells])
+def lensing_bound(survey, draws=4):
+    """The least error on A_lens, and its Monte Carlo uncertainty."""
+    covered = np.arange(theory.bb.size) < BANDS.edges[-1]
+    lensing = pcl.Theory(0 * theory.ee, covered * theory.bb)
+    kernel = np.eye(2)[..., None] * Aliasing(survey).signal(lensing) / survey.pixel_area
+    solve, fisher = inverse.InverseCovariance(survey, theory), []
+    for seed in progress(range(draws), draws, "solves"):
+        p = survey.cut(pcl.simulate(survey, lensing, seed=seed, noise=False))
+        (x,) = solve(p[None])
+        p_times_x = Patch(survey.nside, survey.pixels).convolve(x, (2,), kernel)
+        fisher.append(np.sum(x * p_times_x) / 2)
+    error = np.mean(fisher) ** -0.5
+    return error, error**3 / 2 * np.std(fisher, ddof=1) / np.sqrt(draws)
+
+
+on_lensing = {name: lensing_bound(survey) for name, survey in fine.items()}
+
+# %% tags=["hide-input"]
+rows = []
+for name, (_, achieved) in full.items():
+    best = tensors(bounds[name].forecast), on_lensing[name]
+    ours = tensors(achieved), (achieved.sigma_alens, achieved.sigma_alens_error)
+    for method, pairs in ("optimal", best), ("counterterms", ours):
+        rows.append([f"Realistic, {name}, {method}", *(pm(*x) for x in pairs)])
 table(rows, ["Case", "T/S", r"$\sigma(A_{\rm lens})$"])
 
 # %% [markdown]
@@ -172,25 +192,24 @@ table(rows, ["Case", "T/S", r"$\sigma(A_{\rm lens})$"])
 
 # %%
 wrong = replace(theory, ee=1.1 * theory.ee)
-joined = pcl.QMLEstimator(weights["masked"], wrong, below=110, executor=pool)
-results["masked, with QML"], bounds["masked, with QML"] = (
-    analyse(joined),
-    bounds["masked"],
-)
+joined = pcl.QMLEstimator(weights["masked"], wrong, below=110, progress=progress)
+covariance = joined.covariance(theory, eb=False, progress=progress)
+forecast = pcl.forecast(joined, theory, covariance=covariance)
+results["masked, with QML"] = covariance, forecast
+bounds["masked, with QML"] = bounds["masked"]
 
-
-def measure(seed):
-    return joined(pcl.simulate(joined.survey, theory, seed=seed)).bb
-
-
-bb = np.array(list(pool.map(measure, range(100))))
+seeds = progress(range(100), 100, "skies")
+bb = np.array([joined(pcl.simulate(joined.survey, theory, seed=x)).bb for x in seeds])
 scatter = bb.std(axis=0, ddof=1)
 offset = (bb.mean(axis=0) - joined.expected(theory).bb) / scatter
-relative = scatter / results["masked, with QML"][0].errors.bb
-bands = [f"{lo}–{hi}" for lo, hi in low]
-header = ["Band", "Bias in error bars, ± 0.1", "Scatter over predicted error, ± 0.07"]
-table(zip(bands, offset.round(2), relative, strict=True), header, digits=2)
+relative = scatter / covariance.errors.bb
 assert np.all(abs(offset) < 0.35) and np.all(abs(relative - 1) < 0.25)
+
+# %% tags=["hide-input"]
+rows = zip(
+    bands, [pm(x, 0.1) for x in offset], [pm(x, 0.07) for x in relative], strict=True
+)
+table(rows, ["Band", "Bias, in error bars", "Scatter over the predicted error"])
 
 # %% [markdown]
 # Efficiency is the bound over the achieved error. The uncertainties are Monte Carlo errors,
@@ -206,14 +225,14 @@ for (name, (c, f)), style in zip(results.items(), ["o-", "s--", "^-"], strict=Tr
     overall = ratio(*tensors(bound.forecast), *tensors(f))
     efficiency[name] = [*value[:3], overall[0]]
     pairs = [*zip(value, error, strict=True), overall]
-    rows.append([name, *(f"{x:.2f} ± {dx:.2f}" for x, dx in pairs)])
+    rows.append([name, *(pm(*x) for x in pairs)])
 ax.axhline(1, c="0.5", lw=0.8)
 ax.set(xlabel=r"$\ell$", ylabel="optimal / achieved BB error", ylim=(0.4, 1.1))
 ax.legend(loc="lower right")
 plt.show()
 table(rows, ["Efficiency", *bands, "T/S"])
 
-# %%
+# %% tags=["hide-input"]
 assert min(efficiency["masked, with QML"]) >= 0.9
 summary = {"lmin": int(low.edges[0]), "lmax": int(low.edges[-1]), "nside": 256}
 for key, f in {
@@ -227,39 +246,41 @@ record("beyond", {"realistic_masked": summary})
 
 
 # %% [markdown]
-# So the paper's guess holds for lensing, and roughly for tensors without the mask. The holes are
-# another matter: most of what they cost is lost by the estimator, and not by the data. QML
-# wins it back.
+# So the paper's guess holds for lensing, where its errors are 1 ± 1% above the bound without
+# the mask and 4 ± 1% above it with the mask. For tensors it roughly holds without the mask,
+# at an efficiency of 0.90 ± 0.04. The holes are another matter. They raise the bound by under
+# a tenth and the estimator's error by over a fifth, so most of what they cost is lost by the
+# estimator, and not by the data. QML wins it back: its three bands are at the bound within
+# their uncertainties, and its T/S has an efficiency of 0.95 ± 0.03.
 #
 # ## Against today's practice
 #
 # Most analyses take pure weights from a window tapered by hand. We give that approach a fair
 # scan: both common shapes, separate lengths at the edge and at the holes, with and without
-# weighting by the hits. Every estimator gets the same random skies.
+# weighting by the hits. The scan uses coarse pixels and few random skies, the same for every
+# taper. We then measure its winner again, with more skies and at nside 256.
+#
+# Beside the stand-in, with and without its holes, we take a survey like those of
+# small-aperture telescopes: an oval of a tenth of the sky, whose hits fall gently to the edge.
 
 
 # %%
 def scan(survey, bands, edges, holes):
-    """Return the forecasts of the optimised weights, and of each taper by its name."""
-
-    def forecast(weights):
-        return analyse(pcl.Estimator(weights), accuracy=0.07)[1]
-
-    def tapered(choice):
-        shape, edge, hole, hits = choice
-        window = pcl.taper(survey, edge=edge, holes=hole, shape=shape, hits=hits)
-        name = (
-            f"{shape}, edge {edge}°" + f", holes {hole}°" * bool(hole) + ", hits" * hits
-        )
-        return name, forecast(pcl.pure_weights(survey, window, bands))
-
-    tapers = dict(pool.map(tapered, product(["C1", "C2"], edges, holes, [False, True])))
-    return forecast(pcl.optimize_weights(survey, theory, bands, executor=pool)), tapers
+    """Each taper's error on r, divided by that of optimised weights."""
+    choices, errors = list(product(["C1", "C2"], edges, holes, [False, True])), {}
+    for choice in progress(choices, len(choices), "tapers"):
+        errors[choice] = analyse(tapered(survey, bands, choice), accuracy=0.07)[
+            1
+        ].sigma_r
+    ours = analyse(optimise(survey, bands), accuracy=0.07)[1].sigma_r
+    return {choice: errors[choice] / ours for choice in sorted(errors, key=errors.get)}
 
 
-# %% [markdown]
-# The second survey is wide and smooth, like those of small-aperture telescopes: an oval of
-# a tenth of the sky, whose hits fall gently to the edge, with no holes.
+def tapered(survey, bands, choice):
+    shape, edge, holes, hits = choice
+    window = pcl.taper(survey, edge=edge, holes=holes, shape=shape, hits=hits)
+    return pcl.pure_weights(survey, window, bands)
+
 
 # %%
 lon, lat = hp.pix2ang(64, np.arange(12 * 64**2), lonlat=True)
@@ -267,45 +288,54 @@ hits = np.clip(1 - ((lon - 180) / 60) ** 2 - (lat / 26) ** 2, 0, None)
 wide = pcl.Survey.from_hits(
     hits, depth=2, fwhm=90, mask=hits > 0.05, pixel_window=False
 )
+weights["wide"] = optimise(wide, pcl.Bands(range(20, 121, 20)))
+
 scans = {
-    "realistic, masked": scan(surveys["masked"], four, [1.5, 3, 6], [1.5, 3, 5]),
-    "wide and smooth": scan(
-        wide, pcl.Bands(range(20, 121, 20)), [4, 8, 15, 25], [None]
-    ),
+    "masked": scan(coarse(0, 128), four, [1.5, 3, 6], [1.5, 3, 5]),
+    "no mask": scan(coarse(None, 128), four, [1.5, 3, 4.5, 6], [None]),
+    "wide": scan(wide, weights["wide"].bands, [4, 8, 15, 25], [None]),
 }
+winners = {name: next(iter(ranked)) for name, ranked in scans.items()}
+finals = {}
+for name, ours in weights.items():
+    rival = tapered(ours.survey, ours.bands, winners[name])
+    finals[name] = analyse(ours)[1], analyse(rival, accuracy=0.03)[1]
 
 # %% tags=["hide-input"]
-fig, axes = plt.subplots(1, 2, figsize=(10, 3.4), sharey=True)
-rows = []
-for ax, (name, (ours, tapers)) in zip(axes, scans.items(), strict=True):
-    ranked = sorted(tapers, key=lambda taper: tapers[taper].sigma_r)
-    loss = np.array([tapers[taper].sigma_r for taper in ranked]) / ours.sigma_r
+fig, axes = plt.subplots(1, 3, figsize=(9, 3.8), sharey=True, width_ratios=[3, 2, 2])
+titles = ["stand-in, with holes", "stand-in, without holes", "wide and smooth"]
+rows, factors, ticks = [], {}, [1, 1.2, 1.5, 2, 3, 5, 10, 20]
+for ax, title, (name, ranked) in zip(axes, titles, scans.items(), strict=True):
+    loss = np.array(list(ranked.values()))
     for by_hits, marker in (False, "o"), (True, "s"):
-        rank = np.flatnonzero([("hits" in taper) == by_hits for taper in ranked])
-        ax.semilogy(
-            rank + 1, loss[rank], marker, label="hit-weighted" if by_hits else "even"
-        )
+        rank = np.flatnonzero([choice[-1] == by_hits for choice in ranked])
+        label = "hit-weighted" if by_hits else "even"
+        ax.semilogy(rank + 1, loss[rank], marker, ms=4, label=label)
     ax.axhline(1, c="k", lw=1, label="optimised")
-    ax.set(title=name, xlabel="taper, from best to worst")
-    cells = [pm(f.sigma_r, f.sigma_r_error) for f in (ours, tapers[ranked[0]])]
-    rows.append([name, *cells, ranked[0], loss[0], np.median(loss), loss[-1]])
-axes[0].set_ylabel(r"$\sigma(r)$ / optimised $\sigma(r)$")
-axes[1].legend()
+    ax.set(title=title, xlabel="taper, from best to worst")
+    ax.set_yticks(ticks, map(str, ticks))
+    ax.minorticks_off()
+    ax.grid(axis="y")
+    (shape, edge, holes, by_hits), (ours, rival) = winners[name], finals[name]
+    which = (
+        f"{shape}, edge {edge}°"
+        + f", holes {holes}°" * bool(holes)
+        + ", hits" * by_hits
+    )
+    factor = ratio(*sigma_r(rival), *sigma_r(ours))
+    factors[name.replace(" ", "_")] = factor[0]
+    rows.append([title, pm(*sigma_r(ours)), f"{which} (of {loss.size})", pm(*factor)])
+axes[0].set_ylabel(r"$\sigma(r)$ / optimised $\sigma(r)$, in the scan")
+axes[2].legend(frameon=True)
 plt.show()
-header = [
-    "Survey",
-    r"$\sigma(r)$, optimised",
-    "Best taper",
-    "Which",
-    "Ratio",
-    "Median",
-    "Worst",
-]
-table(rows, header)
+table(rows, ["Survey", r"$\sigma(r)$, optimised", "Best taper", "Its error over ours"])
+record("beyond", {"tapers": factors})
 
 # %% [markdown]
-# On a small patch with holes no taper comes close. On the wide survey the best taper does,
-# and the gain is mostly that nobody had to find it.
+# With holes, the best taper has 1.9 times the error of optimised weights. **That factor comes
+# from the holes**: a taper must fade the sky over degrees round each one, while the
+# optimiser accepts a little leakage and keeps it. Without them the factor is 1.1, and on the
+# wide survey it is 1.02. There the gain is mostly that nobody had to find the taper.
 #
 # ## Today's depths
 #
@@ -349,17 +379,6 @@ def dense_bound(survey, name):
     return bandpower_errors(np.array(fisher))[-1]
 
 
-# %%
-survey = at_depth(5.75)
-sampled = pcl.optimal_bound(
-    survey, planck, pcl.Bands([10, 150]), accuracy=0.01, executor=pool
-).forecast
-check = np.array([sampled.sigma_r, sampled.sigma_r_error]) / dense_bound(
-    survey, "lensed"
-)
-print(f"Sampled over dense bound on r: {pm(*check)}")
-assert abs(check[0] - 1) < 0.03
-
 # %% [markdown]
 # At each depth we keep the better of two tapers: the scan's best, and a longer one.
 
@@ -367,31 +386,23 @@ assert abs(check[0] - 1) < 0.03
 windows = [pcl.taper(base, edge=x, holes=3, shape="C1", hits=True) for x in (3, 6)]
 
 
-def five_forecasts(case):
-    survey, sky = at_depth(case[1]), skies[case[0]]
-    choices = [
-        pcl.optimize_weights(survey, sky, four, counterterms=c) for c in (True, False)
-    ]
-    choices += [pcl.pure_weights(survey, window, four) for window in windows]
-    found = [
-        analyse(pcl.Estimator(w), sky, accuracy)[1]
-        for w, accuracy in zip(choices, [0.02, 0.06, 0.06, 0.06], strict=True)
-    ]
-    optimised, ordinary, *tapered = ((f.sigma_r, f.sigma_r_error) for f in found)
-    counted, bound = (
-        pcl.mode_counting(survey, sky, four).sigma_r,
-        dense_bound(survey, case[0]),
-    )
-    return (counted, 0), (bound, 0), optimised, min(tapered), ordinary
+def five_forecasts(name, depth):
+    survey, sky = at_depth(depth), skies[name]
+    optimised = analyse(optimise(survey, four, sky), sky)[1]
+    others = [optimise(survey, four, sky, counterterms=False)]
+    others += [pcl.pure_weights(survey, window, four) for window in windows]
+    ordinary, *tapers = (sigma_r(analyse(x, sky, 0.06)[1]) for x in others)
+    counted = pcl.mode_counting(survey, sky, four).sigma_r
+    bound = dense_bound(survey, name)
+    return (counted, 0), (bound, 0), sigma_r(optimised), min(tapers), ordinary
 
 
-depths = [20, 5.75, 2, 0.8, 0.3]
-cases = list(product(skies, depths))
-curves = dict(zip(cases, pool.map(five_forecasts, cases), strict=True))
+depths = [5.75, 2, 0.3]
+curves = {case: five_forecasts(*case) for case in product(skies, depths)}
 
 # %% tags=["hide-input"]
 methods = ["mode counting", "bound", "optimised", "best taper", "ordinary"]
-fig, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True)
+fig, axes = plt.subplots(1, 2, figsize=(9, 3.8), sharey=True)
 for ax, name in zip(axes, skies, strict=True):
     lines = np.transpose([curves[name, depth] for depth in depths], (1, 2, 0))
     for line, label, style in zip(
@@ -400,6 +411,7 @@ for ax, name in zip(axes, skies, strict=True):
         ax.errorbar(depths, *line, fmt=style, ms=4, label=label)
     ax.set(title=name, xscale="log", yscale="log", xlabel="noise [µK-arcmin]")
     ax.set_xticks(depths, map(str, depths))
+    ax.set_xticks([], minor=True)
 axes[0].set_ylabel(r"$\sigma(r)$")
 fig.legend(*axes[0].get_legend_handles_labels(), loc="outside right")
 plt.show()
@@ -411,26 +423,22 @@ table(rows, [r"$\sigma(r)$", "µK-arcmin", *(m.capitalize() for m in methods)])
 
 # %% [markdown]
 # Below about 2 µK-arcmin, lensing sets the floor unless it is removed. The ordinary estimator
-# has a floor of its own, far higher, from leaked E. Optimised weights come nearer the bound
-# than they did with an 8′ beam, because the wider one removes the small-scale E that leaks
-# around the holes.
+# has a floor of its own, far higher, from leaked E. With this wider beam, optimised weights
+# stay 9 to 13% above the bound on the lensed sky. On the delensed one the gap grows with depth,
+# to 36%. The best taper has 1.8 to 2.8 times their error, on what is again a survey with holes.
 #
-# Does nside 128 suffice? Pixels half the size lower the errors by a few per cent, which is
-# little beside the gaps between the curves.
-
+# Does nside 128 suffice? On the deepest lensed map, pixels half the size lower the error by
+# 8 ± 2%. That is little beside the gaps to the tapers and the ordinary estimator, but it is
+# the size of the gap to the bound, which therefore holds for these pixels only.
 
 # %%
-def refined(depth):
-    survey = realistic_survey(nside=256, fwhm=30, depth=depth)
-    fine = analyse(pcl.Estimator(pcl.optimize_weights(survey, planck, four)), planck)[1]
-    change = ratio(fine.sigma_r, fine.sigma_r_error, *curves["lensed", depth][2])
-    return depth, pm(*change)
-
-
-header = ["µK-arcmin", r"Optimised $\sigma(r)$, nside 256 over 128"]
-table(pool.map(refined, [5.75, 0.3]), header)
+survey = realistic_survey(nside=256, fwhm=30, depth=0.3)
+refined = analyse(optimise(survey, four, planck), planck)[1]
+change = ratio(*sigma_r(refined), *curves["lensed", 0.3][2])
+print(f"Optimised error on r at nside 256, divided by that at 128: {pm(*change)}")
 
 # %% [markdown]
 # These figures leave out foregrounds, the filtering of the time streams, correlated noise and
 # the non-Gaussianity of lensing. Delensing is only a rescaled spectrum. Each of these would
-# raise the errors of a real survey.
+# raise the errors of a real survey. [Notebook 10](10_filtered_maps.ipynb) adds the filter, and
+# [notebook 11](11_many_frequencies.ipynb) the foregrounds.

@@ -1,9 +1,9 @@
 # %% [markdown]
-# # Misprints and unstated choices
+# # 09. Misprints and unstated choices
 #
 # What would go wrong if you typed the paper's equations in as they stand, and what must
 # you guess? This page lists what we found, and shows each point by running it. None of
-# them changes a conclusion of the paper. Only the two unstated choices bear on Table I.
+# them changes a conclusion of the paper. Only the unstated choices bear on Table I.
 #
 # | Where | What holds |
 # |---|---|
@@ -14,13 +14,14 @@
 # | §IX | The mode-counting sum is an inverse variance, not a variance. |
 # | Table I | $T/S$ is not defined. We infer a ratio of temperature quadrupoles. |
 # | Table I | The lowest multipole is not stated. We use $\ell = 10$. |
+# | Table I | The pixels and the band widths are not stated. [Both move](05_forecast_table.ipynb) the error on lensing. |
 # | App. A | The stencil's signs are wrong. In Table II two headings are exchanged and one exponent is off. |
 # | App. C | The noise term lacks $2\ell+1$, and the signal spectra lack $2\ell'+1$. |
 # | App. C | The terms linear in $W_1$ have the wrong sign for the paper's own $\eth$. |
 # | App. C | The second 3j symbol needs $\pm s'$ in place of $s'$. |
 # | App. C | $\sigma_1^2$ and $\sigma_2^2$ are twice the diagonal that they stand for. |
 
-# %%
+# %% tags=["hide-input"]
 from itertools import combinations_with_replacement
 from math import comb
 
@@ -37,6 +38,11 @@ from purecl_nb.paper.claims import claim, published, table
 from purecl_nb.paper.plots import use_style
 
 use_style()
+
+
+def misprint(name, printed, right, note):
+    claim(f"09.formula.{name}", right, printed=printed, note=note, cause="misprint")
+
 
 # %% [markdown]
 # ## The sign of $\chi_B$
@@ -61,7 +67,9 @@ def lower(f):
 section_two = -lower(lower(q + 1j * u)).imag[4, 4]
 appendix_a = (dx(dx(u)) - dy(dy(u)) - 2 * dx(dy(q)))[4, 4]
 print(f"for B = 1 and l = 1: section II {section_two:.2f}, App. A {appendix_a:.2f}")
-claim("09.printed.chi_sign", appendix_a / section_two, note="Harmless for BB.")
+
+# %% tags=["hide-input"]
+misprint("chi_sign", appendix_a, section_two, "Harmless for BB.")
 
 # %% [markdown]
 # ## The Laplacian keeps the dipole
@@ -91,6 +99,7 @@ def decay(n, dimensions):
     return np.log2(envelope[0] / envelope[1])
 
 
+# %% tags=["hide-input"]
 table(
     [[n, published(f"01.decay.n{n}"), decay(n, 1), decay(n, 2)] for n in (0, 1)],
     header=["$n$", "Printed exponent", "On a line", "On a disc"],
@@ -120,6 +129,8 @@ f_b = np.array([per_multipole[lo:hi].sum() for lo, hi in surveys.BANDS])
 
 counted = pcl.mode_counting(survey, theory, surveys.BANDS)
 assert np.isclose(counted.sigma_alens, f_b.sum() ** -0.5, rtol=1e-3)
+
+# %% tags=["hide-input"]
 table(
     [
         [name, np.sum(1 / (k * f_b)) ** -0.5, np.sum(k * f_b) ** -0.5]
@@ -144,6 +155,8 @@ forecasts = {
     for lowest in (2, 4, 6, 8, 10, 15, 20, 30, 40, 50)
 }
 print(f"T/S = {theory.quadrupole_ratio:.3f} r, for r at 0.05/Mpc and n_t = 0")
+
+# %% tags=["hide-input"]
 table(
     [
         [
@@ -207,6 +220,8 @@ for name, (on_u, on_q) in stencils.items():
     gain = (on_u * np.cos(2 * phi) - on_q * np.sin(2 * phi)) / -(kappa**2)
     rows.append([name, *(np.mean(abs(x / kappa**2) ** 2) for x in (leak, gain - 1))])
 rows.append(["Table II", published("06.column.E8"), published("06.column.B8")])
+
+# %% tags=["hide-input"]
 table(
     [[name, f"{a_e:.1e}", f"{a_b:.1e}"] for name, a_e, a_b in rows],
     header=["8 neighbours", r"$\langle a_E^2\rangle$", r"$\langle a_B^2\rangle$"],
@@ -332,7 +347,9 @@ printed, mended = (
 
 assert np.isclose(mended, direct)
 print(f"direct sum {direct:.4g}, as printed {printed:.4g}, with 2l + 1 {mended:.4g}")
-claim("09.printed.noise", printed / direct, note="A factor 2ℓ + 1 is missing.")
+
+# %% tags=["hide-input"]
+misprint("noise", printed, direct, "A factor 2ℓ + 1 is missing.")
 
 # %% [markdown]
 # ## Appendix C: the signal term
@@ -414,17 +431,17 @@ ratios = {
     ]
     for a, b in combinations_with_replacement(range(3), 2)
 }
+assert np.allclose([abs(mended) for _, mended in ratios.values()], 1)
+
+# %% tags=["hide-input"]
 table(
     [[f"$W_{a}$ with $W_{b}$", *both] for (a, b), both in ratios.items()],
     header=["Over the direct sum", "as printed", r"with $2\ell' + 1$"],
 )
-assert np.allclose([abs(mended) for _, mended in ratios.values()], 1)
-claim("09.printed.signal", ratios[0, 0][0], note="A factor 2ℓ′ + 1 is missing.")
-claim(
-    "09.printed.cross_sign",
-    ratios[0, 1][1],
-    note="The printed spectra hold for the opposite sign of the spin-1 weight.",
-)
+note = "A factor 2ℓ′ + 1 is missing."
+misprint("signal", printed_term(0, 0, mend=False), direct_term(0, 0), note)
+note = "The printed spectra hold for the opposite sign of the spin-1 weight."
+misprint("cross_sign", printed_term(0, 1, mend=True), direct_term(0, 1), note)
 
 # %% [markdown]
 # With $2\ell' + 1$ restored every term has the right size. The two that are linear in
@@ -448,9 +465,11 @@ for name in as_printed:
 #
 # To turn those integrals into sums, the paper offers
 #
-# $$\int_{-1}^1 dz\;d^\ell_{s,\pm s'}\,d^{\ell'}_{2,\pm2}\,d^{\ell''}_{2-s,\,\pm2\mp s'}
-# = 2\begin{pmatrix}\ell&\ell'&\ell''\\ s&-2&2-s\end{pmatrix}
-# \begin{pmatrix}\ell&\ell'&\ell''\\ s'&\mp2&\pm2\mp s'\end{pmatrix}.$$
+# $$\begin{aligned}
+# &\int_{-1}^1 dz\;d^\ell_{s,\pm s'}\,d^{\ell'}_{2,\pm2}\,d^{\ell''}_{2-s,\,\pm2\mp s'} \\
+# &\quad = 2\begin{pmatrix}\ell&\ell'&\ell''\\ s&-2&2-s\end{pmatrix}
+# \begin{pmatrix}\ell&\ell'&\ell''\\ s'&\mp2&\pm2\mp s'\end{pmatrix}.
+# \end{aligned}$$
 #
 # A 3j symbol is zero unless its lower row sums to zero. With the lower signs the last row
 # sums to $2s'$, so its first entry should be $\pm s'$.
@@ -474,8 +493,10 @@ for s, t, pm in [(1, 1, 1), (1, 1, -1), (1, 2, -1), (2, 2, -1)]:
     )
     assert np.isclose(mended, integral)
     rows.append([s, t, "upper" if pm > 0 else "lower", integral, printed, mended])
+
+# %% tags=["hide-input"]
 table(rows, ["$s$", "$s'$", "Signs", "Integral", "as printed", r"with $\pm s'$"])
-claim("09.printed.three_j", printed / integral, note="The entry s′ should be ±s′.")
+misprint("three_j", printed, integral, "The entry s′ should be ±s′.")
 
 # %% [markdown]
 # ## Appendix C: the preconditioner
@@ -487,13 +508,16 @@ claim("09.printed.three_j", printed / integral, note="The entry s′ should be �
 # $\sigma^2(x)$ for all three spins, so we find that too.
 
 # %%
-modes, rows = (2 * np.arange(top + 1) + 1) / (4 * np.pi), []
+modes, rows, diagonals = (2 * np.arange(top + 1) + 1) / (4 * np.pi), [], {}
 for a, names in enumerate([["WW"], ["GG", "CC"], ["EE", "BB"]]):
     spike = np.zeros((3, 6))
     spike[a, 0] = 1
     printed = sum(modes @ spectrum(name, mend=True) for name in names)
     from_noise = bandpower(spike, np.vstack([np.eye(6), 1j * np.eye(6)]))
-    rows.append([a, printed / bandpower(spike, sky_modes), from_noise])
+    diagonals[a] = printed, bandpower(spike, sky_modes)
+    rows.append([a, printed / diagonals[a][1], from_noise])
+
+# %% tags=["hide-input"]
 table(
     rows,
     [
@@ -502,12 +526,25 @@ table(
         r"Noise's part, over $\sigma^2(x)$",
     ],
 )
-claim(
-    "09.printed.diagonal", rows[1][1], note="It counts both components of the weight."
-)
+misprint("diagonal", *diagonals[1], "It counts both components of the weight.")
 
 # %% [markdown]
 # The printed $\sigma_1^2$ and $\sigma_2^2$ add up the real and imaginary parts of the
 # weight, and so need a half. The noise needs a factor that depends on the band and the
 # spin. A preconditioner changes the number of steps but never the answer. The package's
 # `preconditioner="paper"` is the true diagonal, as the paper's words describe it.
+
+# %% [markdown]
+# ## Things to try
+#
+# Does reversing $W_1$ matter? Compare the bandpower of the test case with either sign.
+#
+# ```python
+# bandpower(weights, sky_modes), bandpower(weights * [[1], [-1], [1]], sky_modes)
+# ```
+#
+# Which lowest multipole would match Table I, if $T/S$ meant $r$?
+#
+# ```python
+# [pcl.mode_counting(survey, theory, pcl.Bands([x, 1030])).sigma_r for x in (5, 6, 7)]
+# ```
