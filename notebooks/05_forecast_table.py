@@ -224,9 +224,8 @@ def footprint(cut, sources):
 
 
 def quick(survey, counterterms=True):
-    bands = pcl.Bands(
-        [8, *BANDS.edges[1:17]]
-    )  # the smallest footprint needs 22 multipoles
+    # The smallest footprint needs bands at least 22 wide, so these start at 8.
+    bands = pcl.Bands([8, *BANDS.edges[1:17]])
     return forecast(analysis(survey, counterterms, bands, accuracy=0.04))
 
 
