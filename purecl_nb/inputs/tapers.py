@@ -50,17 +50,17 @@ def taper(
     for rim, length in zip(_rims(survey), lengths, strict=True):
         if rim.size:
             tree = KDTree(np.transpose(hp.pix2vec(survey.nside, rim)))
-            distance = np.degrees(
-                2 * np.arcsin(np.minimum(tree.query(centres)[0] / 2, 1))
-            )
+            reach = 2.001 * np.sin(np.radians(min(length, 180)) / 2)  # beyond, it is 1
+            chord = tree.query(centres, distance_upper_bound=reach)[0]
+            distance = np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1)))
             window = window * SHAPES[shape](np.minimum(distance / length, 1))
     return survey.expand(window / window.max())
 
 
 def _rims(survey: Survey) -> tuple[Integer, Integer]:
     """Return the unobserved pixels that touch the outer edge, and those at holes."""
-    near = np.unique(hp.get_all_neighbours(survey.nside, survey.pixels))
-    rim = np.setdiff1d(near[near >= 0], survey.pixels)
+    near = hp.get_all_neighbours(survey.nside, survey.pixels)
+    rim = np.unique(near[(near >= 0) & ~np.isin(near, survey.pixels, kind="table")])
     if not rim.size:
         return rim, rim
     neighbours = hp.get_all_neighbours(survey.nside, rim)
