@@ -19,8 +19,8 @@ import purecl_nb as pcl
 from purecl_nb.inputs.aliasing import Aliasing
 from purecl_nb.maths.dense import DenseKernel
 from purecl_nb.maths.transforms import Patch
-from purecl_nb.optimal import inverse
 from purecl_nb.optimal.fisher import bandpower_errors, fisher_templates
+from purecl_nb.optimal.inverse import InverseCovariance
 from purecl_nb.paper import shared
 from purecl_nb.paper.cache import cached
 from purecl_nb.paper.claims import format_measurement as pm
@@ -31,7 +31,6 @@ from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
 
 use_style()
 optimal_bound = cached(pcl.optimal_bound)  # keeps its results on disk
-inverse.DENSE_PIXELS = 0  # on so small a patch, iterating is quicker than factorising
 
 
 def ratio(a, a_error, b, b_error):
@@ -158,7 +157,7 @@ def lensing_bound(survey, draws=4):
     covered = np.arange(theory.bb.size) < BANDS.edges[-1]
     lensing = pcl.Theory(0 * theory.ee, covered * theory.bb)
     kernel = np.eye(2)[..., None] * Aliasing(survey).signal(lensing) / survey.pixel_area
-    solve, fisher = inverse.InverseCovariance(survey, theory), []
+    solve, fisher = InverseCovariance(survey, theory), []
     for seed in progress(range(draws), draws, "solves"):
         p = survey.cut(pcl.simulate(survey, lensing, seed=seed, noise=False))
         (x,) = solve(p[None])

@@ -7,6 +7,8 @@ from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
 
+_BUMP_END = 10  # of the reionisation bump in EE
+
 
 def narrowest_band(survey: Survey) -> int:
     """Return the least band width: pi over the radius of a cap of the same area.
@@ -72,20 +74,19 @@ def flat_spectra(bands: Bands, lmax: int) -> Real:
     return spectra
 
 
-def ee_spectra(bands: Bands, lmax: int, *, bump: bool = False) -> Real:
+def ee_spectra(bands: Bands, lmax: int) -> Real:
     """Return the real sky's EE cut into bands, each with a mean D_l of 1.
 
-    The layout is that of `flat_spectra`, but the last band runs on to `lmax`. The
-    first band, which holds the reionisation bump, is flat unless `bump` is true.
+    The layout is that of `flat_spectra`, but the last band runs on to `lmax`. D_l is
+    held flat through the reionisation bump. A patch sees too few of those modes, so
+    removing them would add more to the errors than it took from the bias.
     """
     ee, flat = Theory.planck2018().ee, flat_spectra(bands, lmax)
-    ee = np.pad(ee, (0, lmax), mode="edge")[: lmax + 1]
-    spectra = (flat > 0) * ee
-    levels = [
-        np.mean(ee[lo:hi] / x[lo:hi]) for x, (lo, hi) in zip(flat, bands, strict=True)
-    ]
-    spectra[-1, bands.edges[-1] :] = ee[bands.edges[-1] :]
-    spectra /= np.array(levels)[:, None]
-    if not bump and len(bands) > 1:
-        spectra[0] = flat[0]
+    ee = np.pad(ee, (0, lmax), mode="edge")
+    level = flat_spectra(Bands([2, _BUMP_END + 1]), _BUMP_END)[0]
+    ee[: _BUMP_END + 1] = ee[_BUMP_END] * level / level[-1]
+    spectra = (flat > 0) * ee[: lmax + 1]
+    spectra[-1, bands.edges[-1] :] = ee[bands.edges[-1] : lmax + 1]
+    for spectrum, unit, (lo, hi) in zip(spectra, flat, bands, strict=True):
+        spectrum /= np.mean(spectrum[lo:hi] / unit[lo:hi])
     return spectra

@@ -30,24 +30,17 @@ class Decoupling:
     -----
     BB and EB are taken to be flat in each band. EE rises far too steeply for that, and
     what was left of it would swamp a B mode, so it is given the shape of `ee_spectra`.
-    Only for BB does that include the reionisation bump, whose removal from the EE of a
-    sky without one would do harm. The top guard's EE runs on past the band limit,
-    where the pixels alias it. The maps set every amplitude,
-    so the estimator stays quadratic in them.
+    The top guard's EE runs on past the band limit, where the pixels alias it. The maps
+    set every amplitude, so the estimator stays quadratic in them.
     """
 
     def __init__(self, coupled: Real, aliasing: Aliasing, bands: Bands) -> None:
         guarded, requested = with_guards(aliasing.survey, bands)
         self.aliasing, coupled = aliasing, aliasing.to_sky(coupled)
         coupling = coupled @ flat_spectra(guarded, aliasing.reach).T
+        coupling[:, :, 0] = coupled[:, :, 0] @ ee_spectra(guarded, aliasing.reach).T
         coupling[:2, :, 2:] = 0  # so that EE and BB need no EB, which is zero in theory
-        inverses = []
-        for bump in False, True:
-            shapes = ee_spectra(guarded, aliasing.reach, bump=bump)
-            coupling[:, :, 0] = coupled[:, :, 0] @ shapes.T
-            inverses.append(_inverse(coupling)[:, requested])
-        self.matrix = inverses[0]
-        self.matrix[1] = inverses[1][1]
+        self.matrix = _inverse(coupling)[:, requested]
         self.windows: Real = np.tensordot(self.matrix, coupled)
 
     def __call__(self, pseudo: Real) -> Real:

@@ -30,7 +30,7 @@ LARGEST_MODES = 20  # E modes that span the patch, and far outshine all the othe
 NOISE_FLOOR = 0.01  # of the unfiltered noise, kept so that C is positive definite
 DENSE_PIXELS = 12_000  # whose matrix takes 2.3 GB
 DENSE_SHARE = 0.95  # of the information, which those pixels must hold
-_PRODUCTS_PER_SOLVE = 100  # roughly, counting the preconditioner
+_STEPS, _FILTERED_STEPS = 25, 100  # thinned products with C that a solve costs
 
 _building = Lock()
 
@@ -79,14 +79,14 @@ class InverseCovariance:
         survey, lensing = self.survey, np.median(self._kernel[1, 1, :100])
         information = (lensing + survey.pixel_area * survey.noise**2) ** -2
         best = np.sort(np.argsort(-information, kind="stable")[:DENSE_PIXELS])
-        size = 2 * best.size
+        size, steps = 2 * best.size, _FILTERED_STEPS if survey.filter else _STEPS
         enough = (
             best.size == information.size
             or information[best].sum() > share * information.sum()
         )
         if (
             not enough
-            or size > _PRODUCTS_PER_SOLVE * solves
+            or size * self._thinned.stride > steps * solves
             or 5 * size**2 > available_memory()
         ):
             return

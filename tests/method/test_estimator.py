@@ -81,10 +81,9 @@ def test_bandpowers_come_back_and_power_outside_the_bands_is_guarded(optimised):
     ell = np.arange(SURVEY.lmax + 1.0).clip(min=1)
     flat, outside = 2 * np.pi / (ell * (ell + 1)), (ell < 20) | (ell >= 130)
     ee = pcl.Theory.planck2018().ee[: ell.size] * np.where(outside, 50, 3)
+    ee[:10] = flat[:10] * ee[10] / flat[10]  # without the reionisation bump
     mean = optimised.expected(pcl.Theory(ee, flat * (20 * outside + 1 / 4)))
     assert np.allclose(mean.bb, 0.25, rtol=1e-9, atol=0)
-    ee[2:20] = 50 * flat[2:20]  # the EE bandpowers expect no reionisation bump
-    mean = optimised.expected(pcl.Theory(ee, flat * (20 * outside + 1 / 4)))
     averages = [np.mean((ee / flat)[lo:hi]) for lo, hi in BANDS]
     assert np.allclose([mean.ee, mean.eb], np.outer([1, 0], averages), 1e-9, 1e-9)
 

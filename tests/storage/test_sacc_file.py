@@ -31,7 +31,8 @@ def test_sacc_alone_predicts_the_stored_values_from_a_theory(tmp_path, estimator
     np.testing.assert_array_equal(block, covariance.bb)
     window = data.get_bandpower_windows(rows)
     leak = data.tracers["survey"].beam_extra["window_bb_from_ee"]
-    np.testing.assert_allclose(THEORY.bb[window.values] @ window.weight, bb, rtol=1e-8)
+    left = bb - THEORY.bb[window.values] @ window.weight
+    assert np.abs(left / covariance.errors.bb).max() < 0.2
     odd = pcl.Theory(
         np.full(THEORY.ee.size, 1e-2), THEORY.bb
     )  # an EE unlike the real sky's

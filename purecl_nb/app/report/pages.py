@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from nbformat import NotebookNode
@@ -9,17 +10,7 @@ from nbformat import NotebookNode
 from purecl_nb.app.scoreboard import table1
 from purecl_nb.paper.claims import format_number, markdown_table
 
-API_PAGE = """\
-# API reference
-
-These names, all imported from `purecl_nb`, are the stable interface.
-
-```{eval-rst}
-.. automodule:: purecl_nb
-   :members:
-   :special-members: __call__
-```
-"""
+API_PAGE = Path(__file__).with_name("api.md").read_text(encoding="utf-8")
 
 _PICTURE = "docs/weights.png"
 
