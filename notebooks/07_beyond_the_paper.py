@@ -247,7 +247,7 @@ record("beyond", {"realistic_masked": summary})
 # %% [markdown]
 # So the paper's guess holds for lensing, where its errors are 1 ± 1% above the bound without
 # the mask and 4 ± 1% above it with the mask. For tensors it roughly holds without the mask,
-# at an efficiency of 0.90 ± 0.04. The holes are another matter. They raise the bound by under
+# at an efficiency of 0.89 ± 0.04. The holes are another matter. They raise the bound by under
 # a tenth and the estimator's error by over a fifth, so most of what they cost is lost by the
 # estimator, and not by the data. QML wins it back: its three bands are at the bound within
 # their uncertainties, and its T/S has an efficiency of 0.95 ± 0.03.
@@ -423,11 +423,11 @@ table(rows, [r"$\sigma(r)$", "µK-arcmin", *(m.capitalize() for m in methods)])
 # %% [markdown]
 # Below about 2 µK-arcmin, lensing sets the floor unless it is removed. The ordinary estimator
 # has a floor of its own, far higher, from leaked E. With this wider beam, optimised weights
-# stay 9 to 13% above the bound on the lensed sky. On the delensed one the gap grows with depth,
+# stay 10 to 13% above the bound on the lensed sky. On the delensed one the gap grows with depth,
 # to 36%. The best taper has 1.8 to 2.8 times their error, on what is again a survey with holes.
 #
 # Does nside 128 suffice? On the deepest lensed map, pixels half the size lower the error by
-# 8 ± 2%. That is little beside the gaps to the tapers and the ordinary estimator, but it is
+# 8 ± 1%. That is little beside the gaps to the tapers and the ordinary estimator, but it is
 # the size of the gap to the bound, which therefore holds for these pixels only.
 
 # %%
