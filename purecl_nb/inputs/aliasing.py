@@ -81,9 +81,10 @@ class Aliasing:
     def doubt(self, theory: Theory) -> Real:
         """Return how far the BB of `signal` may be from that of real pixel averages.
 
-        Simulations bear out the aliases to 15%. The turning of the axes is dominated
-        by the few pixels nearest a pole, and simulations there show several times more
-        than the model has.
+        The aliases count for 15%, though a last band near 2 nside can be off by half of
+        them, which `check_correction` says. The turning of the axes is dominated by the
+        few pixels nearest a pole, and simulations there show several times more than
+        the model has.
         """
         turned = self._turned * self.sky(theory)[0, : self.survey.lmax + 1]
         return 0.15 * self.added(theory) + 10 * turned

@@ -28,9 +28,9 @@ def check_correction(aliasing: Aliasing, bands: Bands, name: str = "") -> None:
         warnings.warn(
             f"{name}the maps are taken to be averages over pixels, so aliased E is "
             f"removed from BB: about {added.max():.2g} error bars in the band "
-            f"{names[added.argmax()]}. If they were made in harmonic space, as by "
-            "synfast, they hold none: turn this off with aliasing=False or "
-            "--no-aliasing",
+            f"{names[added.argmax()]}, where a bias of half that size may remain. If "
+            "they were made in harmonic space, as by synfast, they hold none: turn "
+            "this off with aliasing=False or --no-aliasing",
             stacklevel=3,
         )
     if doubt.max() > 0.3:

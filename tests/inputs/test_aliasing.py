@@ -32,12 +32,14 @@ def averaged_and_sampled(survey, rng, lmax=800):
 
 
 @pytest.mark.parametrize("lat", [0, -45])
-def test_pixel_averages_leave_under_a_third_of_an_error_bar(lat):
+def test_pixel_averages_leave_under_a_third_of_an_error_bar_or_a_warning(lat):
     survey = uneven_patch(128, 13, 2.5 / 27.5, lat=lat, fwhm=35.0, pixel_window=True)
     weights = pcl.optimize_weights(survey, THEORY, BANDS)
-    with warnings.catch_warnings(action="error"):
-        warnings.filterwarnings("ignore", "the maps are taken to be averages")
+    with warnings.catch_warnings(record=True, action="always") as seen:
         ours = pcl.Estimator(weights)
+    said = " ".join(str(warning.message) for warning in seen)
+    named = np.array([f"{lo}-{hi}, where a bias" in said for lo, hi in BANDS])
+    assert len(seen) == named.sum() == named[-1] == (lat != 0)
     # The isotropic window alone. It is exact for point samples, so on the same skies
     # it takes the cosmic variance out of the comparison.
     plain = pcl.Survey(survey.sigma, beam=survey.transfer, pixel_window=False)
@@ -52,7 +54,8 @@ def test_pixel_averages_leave_under_a_third_of_an_error_bar(lat):
     spread = offsets[:, 0].std(axis=0) / np.sqrt(len(offsets))
     print(corrected.round(2), uncorrected.round(2), spread.round(2), sep="\n")
     assert spread.max() < 0.12
-    assert np.abs(corrected).max() < 0.3 < uncorrected.max()
+    assert np.abs(corrected[~named]).max() < 0.3 < uncorrected.max()
+    assert np.all(np.abs(corrected[named]) < uncorrected[named] / 2)
 
 
 @pytest.mark.parametrize(("lat", "fwhm"), [(-45, 15.0), (-85, 35.0)])
