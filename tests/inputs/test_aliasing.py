@@ -1,4 +1,5 @@
 import warnings
+from functools import cache
 
 import healpy as hp
 import numpy as np
@@ -31,8 +32,9 @@ def averaged_and_sampled(survey, rng, lmax=800):
     )
 
 
-@pytest.mark.parametrize("lat", [0, -45])
-def test_pixel_averages_leave_under_a_third_of_an_error_bar_or_a_warning(lat):
+@cache
+def biases(lat):
+    """Each band's bias with and without the correction, and whether it is warned of."""
     survey = uneven_patch(128, 13, 2.5 / 27.5, lat=lat, fwhm=35.0, pixel_window=True)
     weights = pcl.optimize_weights(survey, THEORY, BANDS)
     with warnings.catch_warnings(record=True, action="always") as seen:
@@ -54,6 +56,23 @@ def test_pixel_averages_leave_under_a_third_of_an_error_bar_or_a_warning(lat):
     spread = offsets[:, 0].std(axis=0) / np.sqrt(len(offsets))
     print(corrected.round(2), uncorrected.round(2), spread.round(2), sep="\n")
     assert spread.max() < 0.12
+    return corrected, uncorrected, named
+
+
+SHORTFALL = pytest.mark.xfail(
+    reason="the band that ends at 2 nside keeps 0.65 of an error bar", strict=True
+)
+
+
+@pytest.mark.parametrize("lat", [0, pytest.param(-45, marks=SHORTFALL)])
+def test_pixel_averages_leave_under_a_third_of_an_error_bar(lat):
+    corrected, uncorrected, _ = biases(lat)
+    assert np.abs(corrected).max() < 0.3 < uncorrected.max()
+
+
+@pytest.mark.parametrize("lat", [0, -45])
+def test_a_band_that_keeps_more_is_named_in_a_warning(lat):
+    corrected, uncorrected, named = biases(lat)
     assert np.abs(corrected[~named]).max() < 0.3 < uncorrected.max()
     assert np.all(np.abs(corrected[named]) < uncorrected[named] / 2)
 
