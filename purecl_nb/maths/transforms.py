@@ -17,7 +17,7 @@ from purecl_nb.maths.arrays import Complex, Integer, Real
 from purecl_nb.maths.legendre import from_harmonics, to_harmonics
 from purecl_nb.maths.parallel import thread_count
 
-_BLOCK = 100_000  # harmonics per row that are held at once, so as to stay in cache
+_BLOCK = 50_000  # harmonics per row that are held at once, so as to stay in cache
 
 
 def highest_order(turning: Real) -> Real:
@@ -89,6 +89,14 @@ class Patch:
             "ringstart": first.astype(np.uint64),
         }
 
+    def diameter(self) -> float:
+        """Return an angle that the distance between no two pixels exceeds."""
+        sine, z = np.sin(self.theta)[self.ring], np.cos(self.theta)[self.ring]
+        vectors = np.array([sine * np.cos(self.phi), sine * np.sin(self.phi), z])
+        middle = vectors.sum(axis=1)
+        least = (middle @ vectors).min() / (np.linalg.norm(middle) + 1e-300)
+        return 2 * float(np.arccos(np.clip(least, -1, 1)))
+
     def stride_for(self, gap: float) -> int:
         """Return a stride that leaves `gap` radians or more between the copies."""
         chord = np.sin(min(gap, np.pi) / 2) / np.sin(self.theta).min()
@@ -143,23 +151,24 @@ class Patch:
         lmax = kernel.shape[-1] - 1
         m = self.orders(lmax)
         fourier = self._to_fourier(fields, m)
-        entries = np.argwhere(kernel.any(axis=-1))
         paired = np.repeat(kernel, 2, axis=-1).astype(fields.dtype)
         for block in _blocks(m, lmax):
             alm = self._to_alm(fourier[..., block], spins, m[block], lmax)
-            mixed, low = np.zeros_like(alm), 2 * m[block][0]
-            source, target = alm.view(fields.dtype), mixed.view(fields.dtype)
-            for i, j in entries:
-                target[i, :, low:] += paired[i, j, low:] * source[j, :, low:]
-            fourier[..., block] = self._from_alm(mixed, spins, m[block])
+            low = 2 * m[block][0]
+            parts = alm.view(fields.dtype)[..., low:]
+            parts[:] = np.einsum("ijl,jml->iml", paired[..., low:], parts)
+            fourier[..., block] = self._from_alm(alm, spins, m[block])
         return self._from_fourier(fourier, m)
 
     def _sum_orders(self, alm: Complex, other: Complex, m: Integer) -> Real:
-        def by_multipole(a: Complex) -> Real:
-            return np.ascontiguousarray(a.transpose(2, 0, 1), complex).view(float)
+        root = np.sqrt(self.multiplicity(m))
 
-        left = by_multipole(alm) * np.repeat(self.multiplicity(m), 2)
-        return (left @ by_multipole(other).transpose(0, 2, 1)).transpose(1, 2, 0)
+        def by_multipole(a: Complex) -> Real:
+            return np.multiply(a.transpose(2, 0, 1), root, order="C").view(float)
+
+        left = by_multipole(alm)
+        right = left if other is alm else by_multipole(other)
+        return (left @ right.transpose(0, 2, 1)).transpose(1, 2, 0)
 
     def _short(self, m: Integer) -> bool:
         """Tell whether `Arcs` beat FFTs, which are fast only for a power of 2."""

@@ -42,12 +42,15 @@ def wigner_integral(values: Real | Complex, a: int, b: int, lmax: int) -> Comple
 def wigner_table(orders: Integer, spin: int, theta: Real, lmax: int) -> Real:
     """Return ``sqrt((2l + 1) / 4 pi) d[l, m, +-spin]``: (orders, 2, angles, l)."""
     rows = 2 if spin else 1
-    alm = np.zeros((theta.size, 2, orders.size, lmax + 1), complex)
-    impulse = np.zeros((rows, 1, orders.size), complex)
-    impulse[0] = 1
-    for index, angle in enumerate(theta[:, None]):
-        alm[index, :rows] = to_harmonics(impulse, [spin], angle, orders, lmax)
-    gradient, curl = alm[:, 0].real, alm[:, 1].imag
+    alm = np.zeros((theta.size + 1, 2, orders.size, lmax + 1))
+    impulses = np.zeros((rows, 2, orders.size), complex)
+    impulses[0] = [[1], [1j]]  # so that one transform serves two angles
+    for i in range(0, theta.size, 2):
+        pair = theta[i : i + 2]
+        both = to_harmonics(impulses[:, : pair.size], [spin], pair, orders, lmax)
+        both[1:] *= -1j  # the curl of a real impulse is imaginary
+        alm[i : i + 2, :rows] = both.real, both.imag
+    gradient, curl = alm[:-1].swapaxes(0, 1)
     table = -np.array([gradient + curl, (-1) ** spin * (gradient - curl)])
     return table.transpose(2, 0, 1, 3)
 

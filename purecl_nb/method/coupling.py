@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy.special import erfc
 
 from purecl_nb.maths.arrays import Complex, Real
 from purecl_nb.maths.transforms import Patch
@@ -19,6 +20,7 @@ from purecl_nb.maths.wigner import gauss_legendre, wigner_integral, wigner_sum
 ROW_SPINS = [0, 1, 1, 2, 2]
 """The spin of each real row of the weights: W0, Re W1, Im W1, Re W2, Im W2."""
 
+_STEP_DEPTH = 5  # a step's tails are cut at exp(-5^2), in angle and in multipole
 _PAIRS = list(combinations_with_replacement(range(3), 2))
 
 
@@ -124,7 +126,7 @@ def pseudo_windows(
     X X'* is ``sum_l T+ (EE + BB)`` and that of X X' is ``sum_l T- (EE - BB + 2i EB)``.
     T is the transform of the band's correlation function times that of the weights.
     """
-    top = lmax + bands[-1][1] - 1
+    patch, top, near = _within_patch(patch, lmax + bands[-1][1] - 1)
     theta, _ = gauss_legendre(top + 1)
     spins = range(3 if len(b) > 1 else 1)
     spectra = patch.spectra(np.vstack([e, b]), (0, *spins), top)
@@ -132,7 +134,7 @@ def pseudo_windows(
 
     def correlation(left: Complex, right: Complex, s: int, t: int) -> Complex:
         both = np.einsum("i,pj,ijl->pl", left.conj(), [right, right.conj()], spectra)
-        return wigner_sum(both, s, t, theta)
+        return near * wigner_sum(both, s, t, theta)
 
     pairs = list(combinations_with_replacement(spins, 2))
     terms = [
@@ -155,6 +157,23 @@ def pseudo_windows(
             parts = (plus + minus).real, (plus - minus).real, (minus - plus).imag
             windows[kind, index, :3] = parts[kind]
     return windows[:kinds, :, :kinds]
+
+
+def _within_patch(patch: Patch, top: int) -> tuple[Patch, int, Real | float]:
+    """Return how to sum over pairs of pixels from fewer orders, with the same result.
+
+    Thinning adds copies of the patch. If they stand further off than its diameter, a
+    smooth step in the pairs' separation removes them again. This returns the thinned
+    patch, the band limit `top` raised by the step's own, and the step at the angles of
+    `gauss_legendre`.
+    """
+    extra, diameter = top // 8 + 1, patch.diameter()
+    half = 2 * _STEP_DEPTH**2 / extra  # of the angle over which the step falls
+    thinned = patch.thinned(diameter + 2 * half)
+    if thinned.stride == 1:
+        return patch, top, 1.0
+    theta, _ = gauss_legendre(top + extra + 1)
+    return thinned, top + extra, erfc(_STEP_DEPTH * ((theta - diameter) / half - 1)) / 2
 
 
 # G + iC of the E weight and of W0, W1 and W2, in terms of their six real rows.

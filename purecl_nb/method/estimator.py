@@ -123,10 +123,13 @@ class Estimator:
             A wrapper such as `tqdm`.
         """
         # One map gives 2 tr(ACAC). Two give half of that, and half of it without noise.
+        signal = self._decoupling.aliasing.signal(theory)
+        sky = np.tensordot(self._coupled[:2, :, :2], signal)
         parts = [
             sample_covariance(
-                DataModel.of(self.survey, theory, noise=noise),
+                DataModel([self.survey], signal[None, None], noise=noise),
                 self._forms,
+                (sky + noise * self._noise[:2])[None],
                 with_guards(self.survey, self.bands)[1],
                 kinds=len(SPECTRA) if eb else 2,
                 seed=seed,

@@ -60,8 +60,9 @@ class Objective(SignalPlusNoise):
         only if the sky really ends at the band limit.
     exact
         By default the transforms are thinned, which on a small patch is several times
-        faster. That alters the form slightly, but keeps it positive and leaves pure
-        weights pure, and the minimum feels the change only at second order.
+        faster, and they stop where the kernel has faded. That alters the form slightly,
+        but keeps it positive and leaves pure weights pure, and the minimum feels the
+        change only at second order.
     """
 
     def __init__(
@@ -82,6 +83,9 @@ class Objective(SignalPlusNoise):
             white + unresolved,
         )
         kernel = signal_kernel(signal, lo, hi, counterterms=counterterms)
+        factors = noise_factors(lo, hi)[: len(kernel)]
+        if not exact:
+            kernel = _without_tail(kernel, factors * noise_power.min())
         patch = Patch(survey.nside, survey.pixels)
         symmetric = not exact and patch.whole_rings and not np.ptp(survey.noise)
         if symmetric:  # m = 0 is the only order needed
@@ -91,7 +95,6 @@ class Objective(SignalPlusNoise):
             gap = np.clip(CORRELATION_LENGTH * 12 / lo, _LEAST_GAP, CORRELATION_LENGTH)
             patch = patch.thinned(gap)
         spins = (0, 1, 2) if counterterms else (0,)
-        factors = noise_factors(lo, hi)[: len(kernel)]
         super().__init__(patch, spins, kernel, factors, noise_power, symmetric)
         self._red = None
         if noise.red is not None:
@@ -118,6 +121,13 @@ class Objective(SignalPlusNoise):
     def __call__(self, weights: Real) -> float:
         """Return the mean pseudo-bandpower, summed over m, for these weights."""
         return self.patch.pixel_area * dot(weights, self.apply(weights))
+
+
+def _without_tail(kernel: Real, noise: Real) -> Real:
+    """End a kernel where it is under each row's least `noise`, and 1% of its peak."""
+    contrast = np.max(np.diagonal(kernel) / noise, axis=1)
+    felt = contrast >= min(1, 0.01 * contrast.max())
+    return kernel[..., : np.flatnonzero(felt).max(initial=2) + 1]
 
 
 def _with_unresolved(survey: Survey, signal: Real, level: float) -> Real:

@@ -57,7 +57,6 @@ def test_the_thread_count_changes_nothing():
 def test_unequal_numbers_of_draws_still_give_a_positive_matrix():
     rng = np.random.default_rng(0)
     common = rng.normal(size=(1, 9)) + 0.01 * rng.normal(size=(3, 9))
-    grams = [common @ common.T, np.full((1, 1), 1e-3)]
-    combined = _combine(grams)
-    assert combined[0, 0] == pytest.approx((grams[0][0, 0] + 1e-3) / 2)
+    combined = _combine([np.full((1, 1), 1e-3), common @ common.T])
+    assert combined[0, 0] == pytest.approx(1e-3)
     assert np.linalg.eigvalsh(combined).min() > 0

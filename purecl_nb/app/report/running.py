@@ -17,39 +17,33 @@ from purecl_nb.maths.parallel import thread_count
 
 MOST_AT_ONCE = 4  # the notebooks that share the cache take longer than the rest
 NOTEBOOK_BYTES = 2e9
-
-
-def _shares_results(notebook: NotebookNode) -> bool:
-    return any("shared." in x.source for x in notebook.cells if x.cell_type == "code")
+_NO_SPINNING = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
 
 
 def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
     """Fill in the notebooks' outputs, and return the seconds that each took.
 
-    Those that share cached results would only wait for each other, so they run in
-    turn, with every core. The others run beside them. The first failure, or an
-    interruption, stops them all.
+    Each gets twice its share of the cores, to take up what another leaves idle in a
+    serial step or while it waits for the cache. The first failure, or an interruption,
+    stops them all.
     """
     cores, room = thread_count(), int(available_memory() // NOTEBOOK_BYTES)
     at_once = max(min(cores, room, MOST_AT_ONCE), 1)
-    sharing = [name for name, x in notebooks.items() if _shares_results(x)]
-    queues = [sharing, *([name] for name in notebooks if name not in sharing)]
+    threads = _NO_SPINNING | {"OMP_NUM_THREADS": str(min(cores, 2 * cores // at_once))}
     seconds: dict[str, float] = {}
     stopped, earlier = Event(), set(psutil.Process().children())
 
-    def run(queue: list[str]) -> None:
-        threads = str(cores if queue is sharing else cores // at_once)
-        for name in queue:
-            if stopped.is_set():
-                return
-            seconds[name], began = 0.0, time.monotonic()
-            tqdm.write(f"[{len(seconds)}/{len(notebooks)}] Running {name}")
-            sys.stdout.flush()
-            execute(notebooks[name], name, environment={"OMP_NUM_THREADS": threads})
-            seconds[name] = round(time.monotonic() - began, 1)
+    def run(name: str) -> None:
+        if stopped.is_set():
+            return
+        seconds[name], began = 0.0, time.monotonic()
+        tqdm.write(f"[{len(seconds)}/{len(notebooks)}] Running {name}")
+        sys.stdout.flush()
+        execute(notebooks[name], name, environment=threads)
+        seconds[name] = round(time.monotonic() - began, 1)
 
     with ThreadPoolExecutor(at_once) as pool:
-        jobs = [pool.submit(run, queue) for queue in queues]
+        jobs = [pool.submit(run, name) for name in notebooks]
         try:
             for job in as_completed(jobs):
                 job.result()
