@@ -15,12 +15,14 @@ from purecl_nb.inputs.noise import Noise
 from purecl_nb.inputs.survey import Survey
 from purecl_nb.inputs.theory import Theory
 from purecl_nb.maths.arrays import Real
-from purecl_nb.maths.gram import Sketch, Tiers
+from purecl_nb.maths.gram import Sketch, Tiers, tiers
 from purecl_nb.maths.modes import random_harmonics
 from purecl_nb.maths.transforms import Patch
 
 _BATCH = 2**21  # over nside^2, this many maps share the set-up of a transform
-_FAINT_RED = 1e-3  # of the white level: error bars leave out red noise under this
+_WEAK_RED = 0.05  # of the white level: red noise under this is summed over few orders
+_FAINT_RED = 1e-3  # and under this, error bars leave it out
+_RED_THINNING = 8
 
 
 class DataModel:
@@ -80,16 +82,16 @@ class DataModel:
         whole[..., own] = back
         return whole
 
-    def draw(self, rng: np.random.Generator, tiers: Tiers | None = None) -> Real:
+    def draw(self, rng: np.random.Generator, drawn: Tiers | None = None) -> Real:
         """Return random maps, with the shape (channels, 2, observed pixels).
 
-        `tiers` thins the sky's orders. The maps then have
-        the right covariance on average over the tiers' offsets.
+        `drawn` thins the sky's orders. The maps then have
+        the right covariance on average over its tiers' offsets.
         """
         count, lmax = len(self.surveys), self.surveys[0].lmax
         skies = np.zeros((count, 2, self.patch.pixels.size))
         if self._root is not None:
-            for patch, lo, hi in tiers or [(self.patch, 0, lmax + 1)]:
+            for patch, lo, hi in drawn or [(self.patch, 0, lmax + 1)]:
                 root = self._root[..., None, :hi] * (np.arange(hi) >= lo)
                 unit = [random_harmonics(patch, hi - 1, rng) for _ in range(count)]
                 for sky, row in zip(skies, root, strict=True):
@@ -131,18 +133,21 @@ class DataModel:
                 )
         return sky.transpose(0, 3, 1, 4, 2, 5, 6)[index][:, index], noises
 
-    def gram(self, maps: Iterable[Real], count: int, tiers: Tiers) -> Real:
+    def gram(
+        self, maps: Iterable[Real], count: int, summed: Tiers, rng: np.random.Generator
+    ) -> Real:
         """Return ``u_a . C_ij . u_b`` for `count` maps u: the axes are (i, j, a, b).
 
         C_ij is the covariance between two channels. The sky's part is summed over the
-        `tiers`' orders only, which is right on average.
+        `summed` orders only, which is right on average. So is the faint end of the red
+        noise, over orders that `rng` picks.
         """
         size, pixels = len(self.surveys), self.surveys[0].pixels.size
         filters = sorted(set(self._filters)) if self.signal is not None else []
-        skies = {i: Sketch(tiers, count) for i in filters}
+        skies = {i: Sketch(summed, count) for i in filters}
         reds = {
-            i: Sketch([(self.patch, 0, hi)], count)
-            for i, hi in self._red_ends().items()
+            i: Sketch(tiers(self.patch, edges, [1, _RED_THINNING], rng), count)
+            for i, edges in self._red_edges().items()
         }
         held, scales = np.empty((count, 2, pixels), np.float32), np.empty(count)
         for a, qu in enumerate(maps):
@@ -179,13 +184,14 @@ class DataModel:
         spins = groups.shape[1] * (2,)
         return np.asarray(sum(self.patch.spectra(x, spins, lmax) for x in rows))
 
-    def _red_ends(self) -> dict[int, int]:
-        """Return, for each family with red noise, the multipole where it has faded."""
-        ends: dict[int, int] = {}
+    def _red_edges(self) -> dict[int, list[int]]:
+        """Return, for each family, where its red noise starts, weakens and ends."""
+        edges: dict[int, list[int]] = {}
         for first, noise in zip(self._families, self.noises, strict=True):
             if noise.red is not None:
-                ends[first] = max(ends.get(first, 3), noise.red_end(_FAINT_RED))
-        return ends
+                ends = 0, noise.red_end(_WEAK_RED), noise.red_end(_FAINT_RED)
+                edges[first] = np.maximum(edges.get(first, (0, 3, 3)), ends).tolist()
+        return edges
 
 
 def _first_alike(items: Sequence[Any], alike: Callable[[Any, Any], bool]) -> list[int]:

@@ -4,8 +4,8 @@ For Gaussian maps d with covariance C, two forms ``d.A.d`` and ``d.B.d`` have th
 covariance ``2 tr(A C B C)``, which is the mean of ``2 (A d).C.(B d)``. Every mode of
 a band contributes to that mean, so its noise falls with the number of modes as well
 as the number of draws. Most of what is left arises because a draw happens to have more
-or less power in the band than the mean. The windows give that mean, so this part is
-divided out. High bands then need three draws, and low bands some dozens.
+or less power in the band than the mean. The windows give that mean, so for one channel
+this part is divided out. High bands need a few draws, and low bands some dozens.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,18 +24,24 @@ from purecl_nb.maths.parallel import Progress, run_tasks
 from purecl_nb.method.forms import PseudoForms
 from purecl_nb.method.objective import CORRELATION_LENGTH
 
-FEWEST_DRAWS = 3  # enough for a rough uncertainty
-FEWEST_MODES = 16  # a band with fewer gets no more draws for it
-MEAN_GAIN = 2  # the least by which knowing a band's mean multiplies its modes' worth
+FEWEST_DRAWS = 4  # enough for a rough uncertainty
+FEWEST_MODES = 12  # a band with fewer gets no more draws for it
 FAR_THINNING = 8  # of the orders far above a draw's bands, which only leak into them
 
 
-def draws_needed(modes: Real, accuracy: float) -> Integer:
-    """Return the draws that give an error bar this fractional `accuracy`."""
+def draws_needed(modes: Real, accuracy: float, *, scaled: bool = False) -> Integer:
+    """Return the draws that give an error bar this fractional `accuracy`.
+
+    Draws that are `scaled` to their mean power are typically worth six plain ones.
+    They count as two, because they gain less where leaked E dominates, and as 4/3 in
+    a band of very few modes.
+    """
     if not 0 < accuracy <= 1:
         raise ValueError(f"accuracy must be a fraction such as 0.02, not {accuracy}")
-    draws = np.ceil(1 / (2 * np.maximum(modes, FEWEST_MODES) * accuracy**2))
-    return np.maximum(draws, FEWEST_DRAWS).astype(int)
+    usual, least = (2, 4 / 3) if scaled else (1, 1)
+    worth = np.maximum(usual * modes, least * FEWEST_MODES)
+    draws = np.maximum(1 / (2 * worth * accuracy**2), FEWEST_DRAWS / least)
+    return np.ceil(draws).astype(int)
 
 
 def measured(channels: int, kinds: int) -> list[tuple[int, int, int]]:
@@ -47,9 +53,9 @@ def measured(channels: int, kinds: int) -> list[tuple[int, int, int]]:
 def sample_covariance(
     model: DataModel,
     forms: Sequence[PseudoForms],
-    means: Real,
     requested: slice,
     *,
+    means: Real | None,
     kinds: int,
     seed: int | Sequence[int],
     accuracy: float,
@@ -58,12 +64,13 @@ def sample_covariance(
 ) -> Real:
     """Return the forms' covariance, followed by its value without each draw in turn.
 
-    Each matrix is ordered as by `measured`, and then by band. `means` holds each
-    channel's mean pseudo EE and BB under the model: (channels, 2, bands). The
-    `requested` bands set the number of draws.
+    Each matrix is ordered as by `measured`, and then by band. The `requested` bands
+    set the number of draws. For one channel, `means` holds each band's mean pseudo EE
+    and BB. For several it is None: scaling them apart would spoil the cancellation of
+    the sky that they share.
     """
     modes = np.concatenate([f.modes() for f in forms])
-    needed = draws_needed(MEAN_GAIN * modes, accuracy)
+    needed = draws_needed(modes, accuracy, scaled=means is not None and kinds == 2)
     needed[: requested.start] = 0
     draws = np.maximum.accumulate(needed[::-1])[::-1]
     tasks = [(i, int(np.sum(draws > i))) for i in range(draws[0])]
@@ -73,20 +80,18 @@ def sample_covariance(
     work: dict[str, Any] = {"executor": executor, "progress": progress}
     done = dict(run_tasks(_draw, job, tasks, label="errors", task_bytes=size, **work))
     grams, powers = zip(*(done[i] for i in range(len(tasks))), strict=True)
-    order = np.arange(len(grams[0])).reshape(draws.size, -1).T.ravel()
-    # A band of a few modes is tied to its neighbours, so its own mean counts for less.
-    trust, entries = modes / (modes + 2), measured(channels, job.kinds)
+    order = np.arange(len(grams[0])).reshape(draws.size, -1).T
 
     def without(left_out: int) -> Real:
-        kept = [i for i in range(len(tasks)) if i != left_out]
-        levels = []
-        for count in sorted({tasks[i][1] for i in kept}):
-            used, rows = [i for i in kept if tasks[i][1] >= count], count * len(entries)
-            found = np.mean([powers[i][..., :count] for i in used], axis=0)
-            scale = _scales(means[..., :count], found, entries) ** trust[:count, None]
-            gram = np.mean([grams[i][:rows, :rows] for i in used], axis=0)
-            levels.append(gram * np.outer(scale, scale))
-        return _combine(levels)[np.ix_(order, order)]
+        kept, levels = [(i, count) for i, count in tasks if i != left_out], []
+        for count in sorted({count for _, count in kept}):
+            used, rows = [i for i, n in kept if n >= count], count * len(order)
+            levels.append(np.mean([grams[i][:rows, :rows] for i in used], axis=0))
+            if means is not None:
+                found = np.mean([powers[i][:, :count] for i in used], axis=0)
+                scale = _scales(means[:, :count], found, modes[:count])[: job.kinds].T
+                levels[-1] *= np.outer(scale, scale)
+        return _combine(levels)[np.ix_(order.ravel(), order.ravel())]
 
     return np.array([without(i) for i in range(-1, len(tasks))])
 
@@ -102,7 +107,7 @@ class _Job:
 def _draw(job: _Job, task: tuple[int, int]) -> tuple[Real, Real]:
     """Return one draw's estimate for the first `count` bands, ordered band by band.
 
-    It comes with the draw's own pseudo EE and BB, laid out as their means are.
+    It comes with the first channel's own pseudo EE and BB in that draw.
 
     C enters twice, in the draw and in the product. Each time only every k-th order is
     kept, from a random offset, which is unbiased and on a small patch barely noisier.
@@ -128,7 +133,7 @@ def _draw(job: _Job, task: tuple[int, int]) -> tuple[Real, Real]:
                 powers.append(dot(qu, image))
                 yield image
 
-    gram = model.gram(images(), len(maps) * count * job.kinds, summed)
+    gram = model.gram(images(), len(maps) * count * job.kinds, summed, rng)
     # The form between channels i and j takes the stacked maps to A d_j in channel i
     # and A^T d_i in channel j, each halved. Only the last spectrum has A^T = -A.
     i, j, kind = np.tile(np.transpose(measured(len(maps), job.kinds)), count)
@@ -141,7 +146,7 @@ def _draw(job: _Job, task: tuple[int, int]) -> tuple[Real, Real]:
         np.outer(s, t) * gram[c[:, None], d, a[:, None], b]
         for (c, a, s), (d, b, t) in product(halves, repeat=2)
     ]
-    own = np.reshape(powers, (len(maps), count, -1)).swapaxes(1, 2)[:, :2]
+    own = np.reshape(powers, (-1, job.kinds))[:count, :2].T
     return np.sum(terms, axis=0) / 2, own
 
 
@@ -152,15 +157,15 @@ def _images(job: _Job, qu: Real, count: int) -> Iterator[Real]:
         count -= len(forms.bands)
 
 
-def _scales(means: Real, found: Real, entries: list[tuple[int, int, int]]) -> Real:
-    """Return what brings each image to its mean power: (bands, entries).
+def _scales(means: Real, found: Real, modes: Real) -> Real:
+    """Return the factors on the EE, BB and EB images that undo their draws' luck.
 
-    A cross-spectrum may have no mean, so it follows the spectra of its two fields.
+    EB has no mean to go by, so it is left alone, and saves no draws. A
+    band of a few modes is tied to its neighbours, so it is corrected less.
     """
     known = (means > 0) & (found > 0)
-    ee, bb = np.divide(means, found, np.ones_like(found), where=known).swapaxes(0, 1)
-    ratios = [ee, bb, *2 * [np.sqrt(ee * bb)]]
-    return np.transpose([ratios[k][i] * ratios[k][j] for i, j, k in entries]) ** 0.25
+    ratios = np.divide(means, found, np.ones_like(found), where=known)
+    return np.vstack([ratios ** (modes / (modes + 2) / 2), np.ones(modes.size)])
 
 
 def _combine(levels: list[Real]) -> Real:

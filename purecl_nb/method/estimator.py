@@ -129,8 +129,8 @@ class Estimator:
             sample_covariance(
                 DataModel([self.survey], signal[None, None], noise=noise),
                 self._forms,
-                (sky + noise * self._noise[:2])[None],
                 with_guards(self.survey, self.bands)[1],
+                means=sky + noise * self._noise[:2],
                 kinds=len(SPECTRA) if eb else 2,
                 seed=seed,
                 accuracy=accuracy,

@@ -96,12 +96,11 @@ def optimize_weights(
     }
     todo = [task for task in tasks if done[task] is None]
     size = 2000 * survey.pixels.size + 100 * survey.lmax**2
-    work: dict[str, Any] = {
-        "executor": executor,
-        "progress": progress,
-        "task_bytes": size,
-    }
-    for index, solved in run_tasks(_solve_band, job, todo, label="weights", **work):
+    work: dict[str, Any] = {"executor": executor, "progress": progress}
+    results = run_tasks(
+        _solve_band, job, todo, label="weights", task_bytes=size, **work
+    )
+    for index, solved in results:
         done[todo[index]] = solved
         store.save(_stored_as(*todo[index]), solved)
     sets = [_band_weights(task[0], done[task] or {}) for task in tasks]

@@ -59,14 +59,10 @@ def response(
             ), noise
     sky = np.empty((*2 * [len(surveys)], 4, len(bands), 4, surveys[0].lmax + 1))
     shared = DataModel(surveys, None), forms, probes, seed
-    work: dict[str, Any] = {
-        "executor": executor,
-        "progress": progress,
-        "task_bytes": size + 2e8,
-    }
+    work: dict[str, Any] = {"executor": executor, "progress": progress}
     filtered = [i for i in range(len(surveys)) if i not in plain]
     for index, (window, bias) in run_tasks(
-        _probed, shared, bands, label="windows", **work
+        _probed, shared, bands, label="windows", task_bytes=size + 2e8, **work
     ):
         sky[:, :, :, index], noise[filtered, :, index] = window, bias[filtered]
     if plain:

@@ -92,13 +92,9 @@ class InverseCovariance:
             return
         rows, matrix = np.r_[best, best + information.size], PackedMatrix(size)
         batches = np.array_split(np.arange(size), size // 64 + 1)
-        work: dict[str, Any] = {
-            "executor": executor,
-            "progress": progress,
-            "task_bytes": 1e8,
-        }
+        work: dict[str, Any] = {"executor": executor, "progress": progress}
         for i, columns in run_tasks(
-            _columns, (self, rows), batches, label="matrix", **work
+            _columns, (self, rows), batches, label="matrix", task_bytes=1e8, **work
         ):
             for index, column in zip(batches[i], columns, strict=True):
                 matrix.put(index, column)
@@ -144,12 +140,10 @@ class InverseCovariance:
         tasks = [(sets[i][0], sets[i][1][j : j + step]) for i, j in places]
         size = 3000 * self.survey.pixels.size + 100 * self.survey.lmax**2
         executor = None if self.dense else executor  # the matrix is too large to send
-        work: dict[str, Any] = {
-            "executor": executor,
-            "progress": progress,
-            "task_bytes": size,
-        }
-        for index, solved in run_tasks(_solved, self, tasks, label=label, **work):
+        work: dict[str, Any] = {"executor": executor, "progress": progress}
+        for index, solved in run_tasks(
+            _solved, self, tasks, label=label, task_bytes=size, **work
+        ):
             yield *places[index], solved
 
     def _convolve(self, qu: Real, kernel: Real, exact: bool) -> Real:
@@ -189,9 +183,8 @@ class InverseCovariance:
         survey = self.survey
         patch = Patch(survey.nside, survey.pixels)
         power = survey.pixel_area * survey.noise**2
-        unfiltered = SignalPlusNoise(
-            patch.thinned(CORRELATION_LENGTH), (2,), self._kernel, np.ones(2), power
-        )
+        rough = patch.thinned(CORRELATION_LENGTH / 4)  # costs no more steps
+        unfiltered = SignalPlusNoise(rough, (2,), self._kernel, np.ones(2), power)
         if survey.filter:  # the other parts assume that B is faint, and it no longer is
             return diagonal(unfiltered)
         spectra = np.outer([1, 0], np.r_[0, 0, 1 / np.arange(2, 30) ** 2])

@@ -3,7 +3,12 @@ import pytest
 from brute_force import DenseSky, disc
 
 from purecl_nb.maths.transforms import Patch
-from purecl_nb.method.coupling import noise_factors, pseudo_windows, signal_kernel
+from purecl_nb.method.coupling import (
+    _within_patch,
+    noise_factors,
+    pseudo_windows,
+    signal_kernel,
+)
 
 NSIDE, LMAX, BANDS = 8, 26, [(2, 5), (5, 12)]
 PIXELS = disc(NSIDE, 350, -35, 28)
@@ -53,3 +58,16 @@ def test_pure_weights_are_the_null_vector_of_an_e_only_sky():
     pure = np.sqrt([big**0, big * (big + 1), (big - 1) * big * (big + 1) * (big + 2)])
     scale = np.einsum("ijl,jl->il", np.abs(block), pure).max(axis=1, keepdims=True)
     assert np.abs(np.einsum("ijl,jl->il", block, pure) / scale).max() < 1e-10
+
+
+@pytest.mark.parametrize("place", [(0, 0), (355, -35)])
+def test_windows_from_few_orders_match_the_sum_over_all(place, monkeypatch):
+    """Rough weights on a small patch, whose copies a step in angle must remove."""
+    patch = Patch(128, disc(128, *place, 6))
+    e, *b = np.random.default_rng(2).normal(size=(6, patch.pixels.size))
+    arguments = patch, e, np.array(b), [(20, 60), (60, 150)], 383, 4
+    assert _within_patch(patch, 383 + 149)[0].stride > 1
+    thinned = pseudo_windows(*arguments)
+    monkeypatch.setattr(Patch, "stride_for", lambda *_: 1)
+    whole = pseudo_windows(*arguments)
+    assert np.abs(thinned - whole).max() < 1e-10 * np.abs(whole).max()

@@ -28,6 +28,25 @@ def test_it_matches_dense_algebra_within_its_own_uncertainty(estimator, cross):
     assert np.abs((ours.matrix - dense.matrix) / scale).max() < 0.15
 
 
+def test_scaling_the_draws_narrows_the_scatter_and_adds_no_bias(estimator, monkeypatch):
+    def ratios():
+        runs = [estimator.covariance(THEORY, seed=s, **options) for s in range(60)]
+        return np.array([np.array(c.errors)[:2] for c in runs]) / dense
+
+    options = {"accuracy": 0.05, "eb": False}
+    dense = np.array(dense_covariance(estimator, THEORY).errors)[:2]
+    scaled = ratios()
+    assert np.all(abs(scaled.mean(axis=0) - 1) < 3.5 * scaled.std(axis=0) / 60**0.5)
+
+    # Without the means, the same accuracy takes more draws and still scatters more.
+    sample = pcl.method.estimator.sample_covariance
+    monkeypatch.setattr(
+        "purecl_nb.method.estimator.sample_covariance",
+        lambda *args, **kwargs: sample(*args, **kwargs | {"means": None}),
+    )
+    assert np.mean(scaled.std(axis=0) / ratios().std(axis=0)) < 1
+
+
 def test_the_seed_fixes_it_and_eb_is_optional(estimator):
     first, other = (estimator.covariance(THEORY, seed=s, accuracy=0.1) for s in (1, 2))
     assert np.array_equal(first, estimator.covariance(THEORY, seed=1, accuracy=0.1))

@@ -96,3 +96,14 @@ def test_the_simons_observatory_hit_map_gets_weights_and_a_forecast(external_dat
     counted = pcl.mode_counting(survey, THEORY, bands)
     assert weights.converged
     assert counted.sigma_r < ours.sigma_r < 1.4 * counted.sigma_r
+
+
+@pytest.mark.parametrize("sigma", [0.05, 5])
+def test_ending_the_kernel_early_costs_the_minimum_next_to_nothing(sigma):
+    survey = uneven_patch(64, 15, sigma, fwhm=150)
+    short, whole = (
+        Objective(survey, survey.signal(THEORY), 40, 80, exact=x) for x in (False, True)
+    )
+    assert short.kernel.shape[-1] < 0.9 * whole.kernel.shape[-1]
+    ours, best = (whole(minimize(x, tolerance=1e-5)[0]) for x in (short, whole))
+    assert ours == pytest.approx(best, rel=2e-3)

@@ -211,8 +211,9 @@ class JointEstimator:
         options: dict[str, Any] = {"kinds": 4 if eb else 2, "accuracy": accuracy}
         options |= {"executor": executor, "progress": progress}
         model = DataModel(list(self.surveys.values()), signal)
-        means = np.einsum("iikbsl,iisl->ikb", self._coupled[:, :, :2, :, :2], signal)
-        pseudo = self._sample(model, means + self._noise[:, :2], seed=seed, **options)
+        own = np.tensordot(self._coupled[0, 0, :2, :, :2], signal[0, 0])
+        means = own + self._noise[0, :2] if len(counts) == 1 else None
+        pseudo = self._sample(model, means=means, seed=seed, **options)
         entries, blocks = measured(len(counts), options["kinds"]), []
         for pair, (i, j) in self._pairs.items():
             kinds = sum(entry[:2] == (i, j) for entry in entries)
@@ -281,9 +282,9 @@ class JointEstimator:
     def _own_spectra(self, name: str, pseudo: Real) -> Spectra:
         return Spectra(self.bands, *self._decouplings[name, name](pseudo)[:3])
 
-    def _sample(self, model: DataModel, means: Real, **options: Any) -> Real:
+    def _sample(self, model: DataModel, **options: Any) -> Real:
         requested = with_guards(model.surveys[0], self.bands)[1]
-        return sample_covariance(model, self._forms, means, requested, **options)
+        return sample_covariance(model, self._forms, requested, **options)
 
     def _noise_covariance(self, channel: int, *, seed: int, **options: Any) -> Real:
         """Return the covariance of the pseudo-bandpowers of one channel's noise."""
@@ -291,7 +292,10 @@ class JointEstimator:
         if key not in self._noise_covariances:
             model = DataModel([self.surveys[self._names[channel]]], None)
             self._noise_covariances[key] = self._sample(
-                model, self._noise[[channel], :2], seed=[seed, channel, 1], **options
+                model,
+                means=self._noise[channel, :2],
+                seed=[seed, channel, 1],
+                **options,
             )
         return self._noise_covariances[key]
 
