@@ -1,5 +1,6 @@
 """Read notebooks from their sources and run them in this interpreter."""
 
+import atexit
 import logging
 import os
 import re
@@ -96,6 +97,8 @@ def _run(client: NotebookClient, **launch: Any) -> None:
                     with suppress(ProcessLookupError, PermissionError):
                         os.killpg(group, signal.SIGKILL)
                 wait([job], timeout=0.2)
+            # nbclient leaves this behind if the kernel is killed as it starts.
+            atexit.unregister(client._cleanup_kernel)
 
 
 def execute(

@@ -227,6 +227,15 @@ def test_spectra_from_splits_ignore_the_noise_model(joint):
         assert np.array(ours[pair]) == pytest.approx(np.array(theirs[pair]))
 
 
+def test_leaving_eb_out_keeps_the_errors_of_splits(joint):
+    whole, short = (
+        joint.covariance(SKY, splits=SPLITS, accuracy=0.04, eb=x) for x in (True, False)
+    )
+    rows = whole.rows(*short.labels)
+    assert np.diag(short.matrix) == pytest.approx(np.diag(whole.matrix)[rows], rel=0.05)
+    assert len(short.replicas) == len(whole.replicas)
+
+
 def test_one_channel_is_the_plain_estimator(joint):
     plain, (one, other, *_) = pcl.Estimator(joint.weights), healpy_splits(joint, 0)["a"]
     alone = pcl.JointEstimator(joint.weights, {"a": joint.weights.survey})

@@ -224,7 +224,9 @@ class JointEstimator:
                 start = entries.index((i, i, 0)) * matrix.shape[-1]
                 own = slice(start, start + blocks[-1].shape[1])
                 noise = self._noise_covariance(i, seed=seed, **options)
-                pseudo[:, own, own] += noise / (counts[i] - 1)
+                # It may have fewer draws, and leaving out a later one changes nothing.
+                same = np.r_[: len(noise), np.zeros(len(pseudo) - len(noise), int)]
+                pseudo[:, own, own] += noise[same] / (counts[i] - 1)
         decoupling = block_diag(blocks, "csr")
         full = np.array([decoupling @ (decoupling @ x).T for x in pseudo])
         labels = [
