@@ -210,7 +210,8 @@ for column in columns:
 # same hit map at higher levels, which sharpens the edge, and we also draw the sources again.
 #
 # To save time this uses nside 256 and stops at $\ell = 630$, which raises every error on
-# lensing, and the gain on it by a tenth. The first line is the stand-in itself, to compare with Table I.
+# lensing, and the gain on it by 10 to 20%. The first line is the stand-in itself, to compare
+# with Table I.
 
 
 # %%
@@ -251,7 +252,7 @@ record("beyond", {"footprints": ranges})
 
 # %% [markdown]
 # A sharper edge costs the counterterms about a tenth in T/S, and the ordinary estimator
-# over a half. The gain on tensors rises from 4.3 to 6.4, and the cut at 50% also matches the
+# over a half. The gain on tensors rises from 4.3 to 6.5, and the cut at 50% also matches the
 # paper's T/S with counterterms. Another draw of the sources changes much less. So the
 # abstract's factors belong to a footprint as much as to the method. The edge moves both the
 # right way, but none of these footprints reaches the paper's, and without its hit map we

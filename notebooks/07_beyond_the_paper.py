@@ -114,7 +114,7 @@ assert np.allclose(ours, true, rtol=0.03, atol=0)
 #
 # The low bands do not need such fine pixels. We halve the resolution, and compare the
 # errors. They stay as they were without the mask. With it, whose holes are then only a few
-# pixels, the two lowest rise by about 7%. Below, bounds and estimators are compared on the
+# pixels, the two lowest rise by about 6%. Below, bounds and estimators are compared on the
 # same pixels, except in the rows of Table I.
 
 
@@ -248,9 +248,9 @@ record("beyond", {"realistic_masked": summary})
 # So the paper's guess holds for lensing, where its errors are 1 ± 1% above the bound without
 # the mask and 4 ± 1% above it with the mask. For tensors it roughly holds without the mask,
 # at an efficiency of 0.89 ± 0.04. The holes are another matter. They raise the bound by under
-# a tenth and the estimator's error by over a fifth, so most of what they cost is lost by the
-# estimator, and not by the data. QML wins it back: its three bands are at the bound within
-# their uncertainties, and its T/S has an efficiency of 0.95 ± 0.03.
+# a tenth and the estimator's error by a fifth, so most of what they cost is lost by the
+# estimator, and not by the data. QML wins it back: its three bands are within 4% of the
+# bound, and its T/S has an efficiency of 0.93 ± 0.03.
 #
 # ## Against today's practice
 #
@@ -334,7 +334,7 @@ record("beyond", {"tapers": factors})
 # With holes, the best taper has 1.9 times the error of optimised weights. **That factor comes
 # from the holes**: a taper must fade the sky over degrees round each one, while the
 # optimiser accepts a little leakage and keeps it. Without them the factor is 1.1, and on the
-# wide survey it is 1.02. There the gain is mostly that nobody had to find the taper.
+# wide survey it is 1.03. There the gain is mostly that nobody had to find the taper.
 #
 # ## Today's depths
 #
@@ -423,11 +423,11 @@ table(rows, [r"$\sigma(r)$", "µK-arcmin", *(m.capitalize() for m in methods)])
 # %% [markdown]
 # Below about 2 µK-arcmin, lensing sets the floor unless it is removed. The ordinary estimator
 # has a floor of its own, far higher, from leaked E. With this wider beam, optimised weights
-# stay 10 to 13% above the bound on the lensed sky. On the delensed one the gap grows with depth,
-# to 36%. The best taper has 1.8 to 2.8 times their error, on what is again a survey with holes.
+# stay 10 to 12% above the bound on the lensed sky. On the delensed one the gap grows with depth,
+# to 37%. The best taper has about 2 to 3 times their error, on what is again a survey with holes.
 #
 # Does nside 128 suffice? On the deepest lensed map, pixels half the size lower the error by
-# 8 ± 1%. That is little beside the gaps to the tapers and the ordinary estimator, but it is
+# 7 ± 1%. That is little beside the gaps to the tapers and the ordinary estimator, but it is
 # the size of the gap to the bound, which therefore holds for these pixels only.
 
 # %%

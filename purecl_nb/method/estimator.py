@@ -116,7 +116,7 @@ class Estimator:
             Give the covariance of the cross-spectrum of two maps, each of which has
             the survey's noise, independently of the other.
         eb
-            If false, leave EB out, which saves over a third of the time.
+            If false, leave EB out, which about halves the time.
         executor
             Runs the draws in parallel.
         progress

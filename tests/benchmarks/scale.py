@@ -1,11 +1,15 @@
 """Time and peak memory as the resolution and the area grow.
 
-Usage: scale.py [CASE ...]
+Usage: scale.py [CASE[:WORKERS] ...]
 
 Each case runs in its own process. It optimises weights for a band that scales with
-the resolution, builds the estimator, analyses one map and computes a covariance.
+the resolution, builds the estimator, analyses one map and computes a covariance. With
+workers, as in 2048:2, the weights and the covariance go to that many processes, which
+share the cores.
 """
 
+import multiprocessing
+import os
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +18,7 @@ import numpy as np
 from common import THEORY, patch, sat_survey, timed
 
 import purecl_nb as pcl
+from purecl_nb.maths.parallel import thread_count
 from purecl_nb.maths.transforms import Patch
 
 CASES = {
@@ -26,8 +31,21 @@ CASES = {
 }
 
 
+def limit_threads(count):
+    os.environ["OMP_NUM_THREADS"] = str(count)
+
+
+def worker_pool(count):
+    threads, spawn = (
+        max(thread_count() // count, 1),
+        multiprocessing.get_context("spawn"),
+    )
+    return ProcessPoolExecutor(count, spawn, limit_threads, (threads,))
+
+
 def measure(case):
-    survey = CASES[case]()
+    name, _, workers = case.partition(":")
+    survey, executor = CASES[name](), worker_pool(int(workers)) if workers else None
     bands = pcl.Bands(survey.nside * np.array([2, 3]) // 8)
     qu, rings = pcl.simulate(survey, THEORY, seed=0), Patch(survey.nside, survey.pixels)
     observed, seconds = survey.cut(qu), {}
@@ -35,17 +53,22 @@ def measure(case):
         lambda: rings.analysis(observed, (2,), survey.lmax), 3
     )[0]
     seconds["weights"], weights = timed(
-        lambda: pcl.optimize_weights(survey, THEORY, bands)
+        lambda: pcl.optimize_weights(survey, THEORY, bands, executor=executor)
     )
     seconds["estimator"], estimator = timed(lambda: pcl.Estimator(weights))
     seconds["one map"] = timed(lambda: estimator(qu))[0]
     seconds["covariance"] = timed(
-        lambda: estimator.covariance(THEORY, eb=False, accuracy=0.1)
+        lambda: estimator.covariance(THEORY, eb=False, accuracy=0.1, executor=executor)
     )[0]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kB on Linux
     times = ", ".join(f"{name} {value:.3g} s" for name, value in seconds.items())
     size = f"{survey.pixels.size} pixels, lmax {survey.lmax}"
-    return f"{case}: {size}, {times}, {peak:.2f} GB"
+    memory = f"{peak:.2f} GB"
+    if executor:
+        executor.shutdown()
+        each = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
+        memory += f", and {each:.2f} GB in the largest worker"
+    return f"{case}: {size}, {times}, {memory}"
 
 
 if __name__ == "__main__":
