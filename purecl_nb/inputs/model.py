@@ -85,8 +85,8 @@ class DataModel:
     def draw(self, rng: np.random.Generator, drawn: Tiers | None = None) -> Real:
         """Return random maps, with the shape (channels, 2, observed pixels).
 
-        `drawn` thins the sky's orders. The maps then have
-        the right covariance on average over its tiers' offsets.
+        `drawn` thins the sky's orders. The maps then have the right covariance on
+        average over its tiers' offsets.
         """
         count, lmax = len(self.surveys), self.surveys[0].lmax
         skies = np.zeros((count, 2, self.patch.pixels.size))

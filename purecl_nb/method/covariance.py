@@ -160,8 +160,8 @@ def _images(job: _Job, qu: Real, count: int) -> Iterator[Real]:
 def _scales(means: Real, found: Real, modes: Real) -> Real:
     """Return the factors on the EE, BB and EB images that undo their draws' luck.
 
-    EB has no mean to go by, so it is left alone, and saves no draws. A
-    band of a few modes is tied to its neighbours, so it is corrected less.
+    EB has no mean to go by, so it is left alone, and saves no draws. A band of a
+    few modes is tied to its neighbours, so it is corrected less.
     """
     known = (means > 0) & (found > 0)
     ratios = np.divide(means, found, np.ones_like(found), where=known)

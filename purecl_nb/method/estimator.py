@@ -122,9 +122,9 @@ class Estimator:
         progress
             A wrapper such as `tqdm`.
         """
-        # One map gives 2 tr(ACAC). Two give half of that, and half of it without noise.
         signal = self._decoupling.aliasing.signal(theory)
         sky = np.tensordot(self._coupled[:2, :, :2], signal)
+        # One map gives 2 tr(ACAC). Two give half of that, and half of it without noise.
         parts = [
             sample_covariance(
                 DataModel([self.survey], signal[None, None], noise=noise),

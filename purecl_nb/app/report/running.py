@@ -17,6 +17,7 @@ from purecl_nb.maths.parallel import thread_count
 
 MOST_AT_ONCE = 4  # the notebooks that share the cache take longer than the rest
 NOTEBOOK_BYTES = 2e9
+# Idle threads would otherwise spin on a core that another notebook needs.
 _NO_SPINNING = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
 
 

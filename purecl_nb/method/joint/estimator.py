@@ -211,8 +211,8 @@ class JointEstimator:
         options: dict[str, Any] = {"kinds": 4 if eb else 2, "accuracy": accuracy}
         options |= {"executor": executor, "progress": progress}
         model = DataModel(list(self.surveys.values()), signal)
-        own = np.tensordot(self._coupled[0, 0, :2, :, :2], signal[0, 0])
-        means = own + self._noise[0, :2] if len(counts) == 1 else None
+        first = np.tensordot(self._coupled[0, 0, :2, :, :2], signal[0, 0])
+        means = first + self._noise[0, :2] if len(counts) == 1 else None
         pseudo = self._sample(model, means=means, seed=seed, **options)
         entries, blocks = measured(len(counts), options["kinds"]), []
         for pair, (i, j) in self._pairs.items():
