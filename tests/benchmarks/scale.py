@@ -5,7 +5,7 @@ Usage: scale.py [CASE[:WORKERS] ...]
 Each case runs in its own process. It optimises weights for a band that scales with
 the resolution, builds the estimator, analyses one map and computes a covariance. With
 workers, as in 2048:2, the weights and the covariance go to that many processes, which
-share the cores.
+share the cores. Their memory is not counted.
 """
 
 import multiprocessing
@@ -63,12 +63,9 @@ def measure(case):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kB on Linux
     times = ", ".join(f"{name} {value:.3g} s" for name, value in seconds.items())
     size = f"{survey.pixels.size} pixels, lmax {survey.lmax}"
-    memory = f"{peak:.2f} GB"
     if executor:
         executor.shutdown()
-        each = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
-        memory += f", and {each:.2f} GB in the largest worker"
-    return f"{case}: {size}, {times}, {memory}"
+    return f"{case}: {size}, {times}, {peak:.2f} GB"
 
 
 if __name__ == "__main__":
