@@ -15,13 +15,13 @@ THEORY = pcl.Theory.fiducial()
 BANDS = pcl.Bands(range(30, 1031, 40))
 
 
-def timed(function, repeats=1):
+def timed(function, repeats=1, clock=time.perf_counter):
     """Return the least time in seconds, and the result."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), result
 
 

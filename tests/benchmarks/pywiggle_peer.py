@@ -1,0 +1,107 @@
+"""Time the set-up for one taper, and one map through it, beside pywiggle.
+
+Usage: OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 pywiggle_peer.py
+
+Both purify B on one CAR cut-out: the cap of `speed.py`, on pixels with the band limit
+of nside 512. Times are the least of several tries, in CPU seconds.
+
+pywiggle is spared what it can be. It stops at one guard band above ours, takes the
+taper's spectrum to be zero past that, and inverts its coupling matrix only once. Its
+bandpower windows are timed apart, though our set-up always makes them. It cannot be
+spared the purification of E, which costs it one more spin-0 transform for each map.
+That also makes its EE another estimator than ours, so only BB should agree closely.
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pywiggle
+from common import BANDS, timed
+from pixell import curvedsky, enmap
+from pywiggle.utils import multipole_to_bin_indices
+
+import purecl_nb as pcl
+
+sys.path.append(str(Path(__file__).parents[1]))
+from car_maps import ARCMIN, THEORY, cut_out, distance, sky  # noqa: E402
+
+STEP, RADIUS, FWHM, DEPTH = 180 / 1536, 11.0, 8.0, 5.75  # degrees twice, ', uK-arcmin
+EDGES = np.array([2, *BANDS.edges, BANDS.edges[-1] + BANDS.widths[-1]])
+LMAX = EDGES[-1] - 1
+ELL = np.arange(LMAX + 1)
+TO_DL = ELL * (ELL + 1) / (2 * np.pi)
+
+
+class Peer:
+    """pywiggle's estimator of EE, EB, BE and BB, each flat in D_l over a band."""
+
+    def __init__(self, window, beam):
+        self.purifier = pywiggle.EBPurifier(window, LMAX)
+        self.wiggle = pywiggle.Wiggle(LMAX, bin_edges=EDGES, verbose=False)
+        spectrum = curvedsky.alm2cl(curvedsky.map2alm(window, lmax=LMAX, spin=0))
+        self.wiggle.add_mask("taper", mask_cls=np.pad(spectrum, (0, LMAX)))
+        self.wiggle.add_bin_weights("dl", TO_DL)
+        self.wiggle.add_beam("beam", beam[ELL] / np.sqrt(TO_DL.clip(min=TO_DL[1])))
+        self.options = {"bin_weight_id": "dl", "pure_E": True, "pure_B": True}
+        coupling = self.wiggle.get_coupling_matrix_from_ids(
+            "taper", "taper", "22", beam_id1="beam", beam_id2="beam", **self.options
+        )
+        self.inverse = np.linalg.inv(coupling)
+        in_band = multipole_to_bin_indices(LMAX, EDGES) == np.c_[: EDGES.size - 1]
+        self.binning = in_band * TO_DL / (in_band @ TO_DL)[:, None]
+
+    def windows(self):
+        return self.wiggle.get_theory_filter("taper", spintype="22", **self.options)
+
+    def __call__(self, qu):
+        e, b = self.purifier.project(*qu)
+        ee, eb, bb = (curvedsky.alm2cl(*pair) for pair in ((e, e), (e, b), (b, b)))
+        pseudo = np.array([ee, eb, eb, bb]) @ self.binning.T
+        return (self.inverse @ pseudo.ravel()).reshape(4, -1)[:, 1:-1]
+
+
+def cpu_seconds(function, repeats):
+    return timed(function, repeats, clock=time.process_time)
+
+
+def main():
+    geometry = cut_out(STEP, RADIUS)
+    inside = distance(*enmap.posmap(*geometry)) < RADIUS
+    ivar = inside * enmap.pixsizemap(*geometry) / (DEPTH * ARCMIN) ** 2
+    survey = pcl.Survey(ivar, unit="uK^-2", fwhm=FWHM, pixel_window=False)
+    window = enmap.ndmap(pcl.taper(survey, edge=3), ivar.wcs)
+    qu = sky(geometry, survey.lmax, FWHM, np.random.default_rng(0))
+    print(f"{survey}: {survey.pixels.size} pixels, {len(BANDS)} bands")
+
+    our_set_up, ours = cpu_seconds(
+        lambda: pcl.Estimator(pcl.pure_weights(survey, window, BANDS)), 5
+    )
+    peer_set_up, peer = cpu_seconds(lambda: Peer(window, survey.transfer), 5)
+    peer_windows, _ = cpu_seconds(peer.windows, 5)
+    our_map, found = cpu_seconds(lambda: ours(qu), 9)
+    peer_map, (peer_ee, _, _, peer_bb) = cpu_seconds(lambda: peer(qu), 9)
+    for work, mine, theirs in [
+        ("set-up", our_set_up, peer_set_up + peer_windows),
+        ("set-up, if pywiggle makes no windows", our_set_up, peer_set_up),
+        ("one map", our_map, peer_map),
+    ]:
+        print(
+            f"{work}: ours {mine:.3f} s, pywiggle {theirs:.3f} s, "
+            f"{theirs / mine:.2f} times our time"
+        )
+
+    # The sky has no noise, so the bias that we took off is put back.
+    ee, bb, _ = np.array(found) + np.array(ours.noise_bias)
+    errors = ours.covariance(THEORY, eb=False, accuracy=0.05).errors
+    for name, mine, theirs, error in [
+        ("EE", ee, peer_ee, errors.ee),
+        ("BB", bb, peer_bb, errors.bb),
+    ]:
+        print(f"pywiggle's {name} less ours, in error bars")
+        print(((theirs - mine) / error).round(3))
+
+
+if __name__ == "__main__":
+    main()
