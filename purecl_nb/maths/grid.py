@@ -119,12 +119,21 @@ class Grid(ABC):
         """Return the ring that each pixel is on, counted from 0."""
         return np.searchsorted(self.rings().start, pixels, side="right") - 1
 
-    def belt(self, pixels: Integer, spare: int) -> range:
-        """Return the whole rings that hold sorted pixels, and `spare` more each way."""
+    def symmetry(self, at_most: int) -> int:
+        """Return the most sectors of longitude, up to a limit, that are all alike."""
+        common = np.gcd.reduce(self.rings().nphi)
+        return max(count for count in range(1, at_most + 1) if common % count == 0)
+
+    def belt(self, pixels: Integer, spare: int, sectors: int) -> list[range]:
+        """Return the rings that hold sorted pixels, and `spare` more each way.
+
+        Each is cut into equal `sectors`, and only the first one's pixels are given.
+        """
         rings = self.rings()
         ends = self.ring_of(pixels[[0, -1]]) + [-spare, spare]
         first, last = ends.clip(0, rings.start.size - 1)
-        return range(rings.start[first], rings.start[last] + rings.nphi[last])
+        stop = rings.start + rings.nphi // sectors
+        return [range(rings.start[i], stop[i]) for i in range(first, last + 1)]
 
     def times_areas(self, fields: Real, pixels: Integer) -> Real:
         """Return fields times `relative_areas`, with no copy if those are all 1."""

@@ -15,6 +15,8 @@ from purecl_nb.survey.bands import Bands
 from purecl_nb.survey.binning import is_guard, with_guards
 from purecl_nb.survey.survey import Survey
 
+_RINGING = 150.0  # a window's ringing has faded this many radians away, over lmax
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Convergence:
@@ -139,7 +141,8 @@ def pure_weights(
     -----
     The derivatives come from the window's harmonics up to the grid's band limit,
     refined by three Jacobi iterations, as in NaMaster. They are zeroed where the window
-    is. Within a few pixels of a pole, where the sums are least exact, they ring.
+    is. Within a few pixels of a pole, where the sums are least exact, they ring. A
+    patch that is narrow in longitude needs only some of the orders m.
     """
     with_guards(survey, bands)
     own, flat = flattened(window, "the window", survey.grid)
@@ -165,20 +168,36 @@ def pure_weights(
 def _derivatives(survey: Survey, window: Real) -> Real:
     """Return eth and eth eth of a window that is zero outside the footprint."""
     grid, lmax = survey.grid, survey.grid.lmax
-    # The iteration has to see that zero, so it runs on whole rings, with some to spare.
-    rings = grid.belt(survey.pixels, spare=16)
-    require_memory(120 * len(rings), "a window's derivatives", "use coarser pixels")
-    belt = Patch(grid, np.arange(rings.start, rings.stop))
-    field, areas = np.zeros((1, len(rings))), belt.relative_areas
-    field[0, survey.pixels - rings.start] = window
-    alm = belt.analysis(areas * field, (0,), lmax)
-    for _ in range(3):
-        alm += belt.analysis(areas * (field - belt.synthesis(alm, (0,))), (0,), lmax)
-    patch, ell = Patch(grid, survey.pixels), np.arange(lmax + 1.0)
-    raised = np.zeros((2, patch.orders(lmax).size, lmax + 1), complex)
-    raised[0] = alm[0, : raised.shape[1]]
+    # Thinning repeats the window round the pole. The copies must lie on the pixels.
+    whole = Patch(grid, survey.pixels)
+    patch = whole.every(grid.symmetry(at_most=whole.stride_for(_RINGING / lmax)))
+    alm = _refined_harmonics(patch, window, lmax)
+    raised, ell = np.array([alm, np.zeros_like(alm)]), np.arange(lmax + 1.0)
     rows = []
     for spin in (1, 2):
         raised[0] *= np.sqrt(np.maximum((ell - spin + 1) * (ell + spin), 0))
         rows.append(patch.synthesis(raised, (spin,)))
     return np.vstack(rows)
+
+
+def _refined_harmonics(patch: Patch, window: Real, lmax: int) -> Complex:
+    """Return a window's harmonics after three Jacobi iterations: (orders, lmax + 1).
+
+    They have to see that it is zero outside the patch, so they run on one whole period
+    of its rings, and of some more each way.
+    """
+    grid, stride = patch.grid, patch.stride
+    arcs = grid.belt(patch.pixels, spare=16, sectors=stride)
+    size = sum(map(len, arcs))
+    require_memory(120 * size, "a window's derivatives", "use coarser pixels")
+    pixels = np.concatenate([np.arange(arc.start, arc.stop) for arc in arcs])
+    belt = Patch(grid, pixels, stride=stride)
+    areas, kept = belt.relative_areas, patch.orders(lmax).size
+
+    plain_sum = np.zeros((1, belt.orders(lmax).size, lmax + 1), complex)
+    plain_sum[:, :kept] = patch.analysis(patch.relative_areas * [window], (0,), lmax)
+    alm = plain_sum.copy()
+    for _ in range(3):
+        # Synthesis gives all the copies at once, so one period holds one whole window.
+        alm += plain_sum - belt.analysis(areas * belt.synthesis(alm, (0,)), (0,), lmax)
+    return alm[0, :kept]

@@ -5,6 +5,7 @@ from brute_force import disc
 from small_surveys import E_ONLY, THEORY, uneven_patch
 
 import purecl_nb as pcl
+from purecl_nb.maths.grid import Healpix
 from purecl_nb.method.forms import pseudo_forms
 from purecl_nb.survey.tapers import SHAPES
 
@@ -20,6 +21,24 @@ def test_derivatives_match_a_closed_form():
         (weights.w2, 30 * slope**2 * x**4),
     ):
         assert np.sqrt(np.mean(np.abs(ours - exact) ** 2)) < 0.02 * np.abs(exact).max()
+
+
+@pytest.mark.parametrize("place", [(0, 0), (355, -50)])
+def test_derivatives_from_few_orders_leak_no_more_than_from_all(place, monkeypatch):
+    """The second patch is on polar rings, which only a quarter turn leaves alike."""
+    survey = pcl.Survey.from_pixels(256, disc(256, *place, 6), 1.0, fwhm=30.0)
+    window, bands = pcl.taper(survey, edge=3), pcl.Bands([40, 100, 160])
+
+    def weights_and_leak():
+        weights = pcl.pure_weights(survey, window, bands)
+        return weights.at(50).b, pcl.Estimator(weights).core.windows(0, 0)[1, :, 0]
+
+    few, from_few = weights_and_leak()
+    monkeypatch.setattr(Healpix, "symmetry", lambda *_, **__: 1)
+    every, from_every = weights_and_leak()
+    assert 0 < np.linalg.norm(few - every) < 0.01 * np.linalg.norm(every)
+    ee = survey.signal(THEORY)[0]
+    np.testing.assert_allclose(from_few @ ee, from_every @ ee, rtol=0.05)
 
 
 def test_pure_weights_keep_e_out_of_b():
