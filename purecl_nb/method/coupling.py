@@ -11,7 +11,8 @@ from collections.abc import Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.special import erfc
+from numpy.polynomial import Chebyshev
+from scipy.special import i0
 
 from purecl_nb.maths.arrays import Complex, Real
 from purecl_nb.maths.transforms import Patch
@@ -20,7 +21,7 @@ from purecl_nb.maths.wigner import gauss_legendre, wigner_integral, wigner_sum
 ROW_SPINS = [0, 1, 1, 2, 2]
 """The spin of each real row of the weights: W0, Re W1, Im W1, Re W2, Im W2."""
 
-_STEP_DEPTH = 5  # a step's tails are cut at exp(-5^2), in angle and in multipole
+_STEP_DEPTH = 25  # past its band limit, a step's harmonics are under exp(-25)
 _PAIRS = list(combinations_with_replacement(range(3), 2))
 
 
@@ -28,12 +29,11 @@ def counterterm_factors(lmax: int) -> Real:
     """Return c_a(l), which multiplies the spin-a weight: shape (3, lmax + 1)."""
     ell = np.arange(2.0, lmax + 1)
     inner = (ell - 1) * (ell + 2)
-    factors = [
-        np.ones_like(ell),
-        2 / np.sqrt(inner),
-        1 / np.sqrt(inner * ell * (ell + 1)),
-    ]
-    return np.pad(factors, ((0, 0), (2, 0)))
+    factors = np.zeros((3, ell.size + 2))
+    factors[0, 2:] = 1
+    factors[1, 2:] = 2 / np.sqrt(inner)
+    factors[2, 2:] = 1 / np.sqrt(inner * ell * (ell + 1))
+    return factors
 
 
 def band_weighting(lo: int, hi: int) -> Real:
@@ -126,18 +126,20 @@ def pseudo_windows(
     X X'* is ``sum_l T+ (EE + BB)`` and that of X X' is ``sum_l T- (EE - BB + 2i EB)``.
     T is the transform of the band's correlation function times that of the weights.
     """
-    thinned, top, near = _within_patch(patch, lmax + bands[-1][1] - 1)
-    theta, _ = gauss_legendre(top + 1)
+    thinned, top, step = _within_patch(patch, lmax + bands[-1][1] - 1)
+    near = step > 0  # no two pixels are further apart
+    theta = gauss_legendre(top + 1)[0][near]
     of_weights = _weight_correlations(thinned, e, b, theta, top)
     windows = np.zeros((4, len(bands), 4, lmax + 1))
     for index, (lo, hi) in enumerate(bands):
         of_band = {
-            spins: near * _band_correlation(lo, hi, *spins, theta)
+            spins: step[near] * _band_correlation(lo, hi, *spins, theta)
             for spins in of_weights["bb"]
         }
         plus, minus = {}, {}  # T+ and T-
         for name, terms in of_weights.items():
-            product = np.sum([of_band[spins] * terms[spins] for spins in terms], axis=0)
+            product = np.zeros((2, top + 1), complex)
+            product[:, near] = sum(of_band[spins] * terms[spins] for spins in terms)
             transform = wigner_integral(product, 2, 2, lmax) * mode_density(lmax) / 2
             plus[name], minus[name] = transform
 
@@ -160,8 +162,14 @@ def _weight_correlations(
     They are keyed by "ee", "bb" or "eb", and then by the spins of the two weights.
     """
     spins = range(3 if len(b) > 1 else 1)
-    spectra = patch.spectra(np.vstack([e, b]), (0, *spins), top)
-    e_weight, *b_weights = _COMPLEX_FIELDS[:, : len(spectra)]
+    if np.array_equal(e, b[0]):  # one taper serves both, and is transformed once
+        spectra = patch.spectra(b, spins, top)
+        b_weights = _COMPLEX_FIELDS[1:, 1 : len(b) + 1]
+        e_weight = b_weights[0]
+    else:
+        spectra = patch.spectra(np.vstack([e, b]), (0, *spins), top)
+        b_weights = _COMPLEX_FIELDS[1:, : len(b) + 1]
+        e_weight = _COMPLEX_FIELDS[0, : len(b) + 1]
 
     def correlation(left: Complex, right: Complex, s: int, t: int) -> Complex:
         plus = np.einsum("i,j,ijl->l", left.conj(), right, spectra)
@@ -179,7 +187,7 @@ def _weight_correlations(
     }
 
 
-def _within_patch(patch: Patch, top: int) -> tuple[Patch, int, Real | float]:
+def _within_patch(patch: Patch, top: int) -> tuple[Patch, int, Real]:
     """Return how to sum over pairs of pixels from fewer orders, with the same result.
 
     Thinning adds copies of the patch. If they stand further off than its diameter, a
@@ -188,12 +196,22 @@ def _within_patch(patch: Patch, top: int) -> tuple[Patch, int, Real | float]:
     `gauss_legendre`.
     """
     extra, diameter = top // 8 + 1, patch.diameter()
-    half = 2 * _STEP_DEPTH**2 / extra  # of the angle over which the step falls
+    half = _STEP_DEPTH / extra  # of the angle over which the step falls
     thinned = patch.thinned(diameter + 2 * half)
     if thinned.stride == 1:
-        return patch, top, 1.0
+        return patch, top, np.ones(top + 1)
     theta, _ = gauss_legendre(top + extra + 1)
-    return thinned, top + extra, erfc(_STEP_DEPTH * ((theta - diameter) / half - 1)) / 2
+    return thinned, top + extra, _smooth_step((theta - diameter) / half - 1)
+
+
+def _smooth_step(x: Real) -> Real:
+    """Fall from 1 at x = -1 to 0 at x = 1, with no frequency above `_STEP_DEPTH`.
+
+    The slope is Kaiser's window, which is close to the narrowest that can do so.
+    """
+    slope = Chebyshev.interpolate(lambda t: i0(_STEP_DEPTH * np.sqrt(1 - t**2)), 60)
+    area = slope.integ(lbnd=1)
+    return np.where(x < 1, area(x.clip(-1, 1)) / area(-1), 0)
 
 
 # G + iC of the E weight and of W0, W1 and W2, in terms of their six real rows.

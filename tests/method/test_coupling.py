@@ -71,3 +71,11 @@ def test_windows_from_few_orders_match_the_sum_over_all(place, monkeypatch):
     monkeypatch.setattr(Patch, "stride_for", lambda *_: 1)
     whole = pseudo_windows(*arguments)
     assert np.abs(thinned - whole).max() < 1e-10 * np.abs(whole).max()
+
+
+@pytest.mark.parametrize("rows", [1, 5])
+def test_windows_do_not_jump_when_e_and_b_share_a_taper(rows):
+    b = B_WEIGHTS[:rows]
+    shared = pseudo_windows(PATCH, b[0], b, BANDS, LMAX, 4)
+    apart = pseudo_windows(PATCH, b[0] * (1 + 1e-13), b, BANDS, LMAX, 4)
+    assert np.abs(shared - apart).max() < 1e-11 * np.abs(apart).max()
