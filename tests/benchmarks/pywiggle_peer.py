@@ -5,11 +5,11 @@ Usage: OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 pywiggle_peer.py
 Both purify B on one CAR cut-out: the cap of `speed.py`, on pixels with the band limit
 of nside 512. Times are the least of several tries, in CPU seconds.
 
-pywiggle is spared what it can be. It stops at one guard band above ours, takes the
-taper's spectrum to be zero past that, and inverts its coupling matrix only once. Its
-bandpower windows are timed apart, though our set-up always makes them. It cannot be
-spared the purification of E, which costs it one more spin-0 transform for each map.
-That also makes its EE another estimator than ours, so only BB should agree closely.
+pywiggle is spared what it can be. It has only one upper guard band, takes the taper's
+spectrum to be zero past that, and inverts its coupling matrix only once. Its bandpower
+windows are timed apart, though our set-up always makes them. It cannot be spared the
+purification of E, which costs it one more spin-0 transform for each map. That also
+makes its EE another estimator than ours, so only BB should agree closely.
 """
 
 import sys
@@ -62,8 +62,13 @@ class Peer:
         return (self.inverse @ pseudo.ravel()).reshape(4, -1)[:, 1:-1]
 
 
-def cpu_seconds(function, repeats):
-    return timed(function, repeats, clock=time.process_time)
+def cpu_seconds(*functions, rounds=7):
+    """Return each one's least time. They take turns, so a busy spell slows all."""
+    times = [
+        [timed(function, clock=time.process_time)[0] for function in functions]
+        for _ in range(rounds)
+    ]
+    return np.min(times, axis=0)
 
 
 def main():
@@ -75,13 +80,17 @@ def main():
     qu = sky(geometry, survey.lmax, FWHM, np.random.default_rng(0))
     print(f"{survey}: {survey.pixels.size} pixels, {len(BANDS)} bands")
 
-    our_set_up, ours = cpu_seconds(
-        lambda: pcl.Estimator(pcl.pure_weights(survey, window, BANDS)), 5
+    def make_ours():
+        return pcl.Estimator(pcl.pure_weights(survey, window, BANDS))
+
+    def make_peer():
+        return Peer(window, survey.transfer)
+
+    ours, peer = make_ours(), make_peer()
+    our_set_up, peer_set_up, peer_windows = cpu_seconds(
+        make_ours, make_peer, peer.windows
     )
-    peer_set_up, peer = cpu_seconds(lambda: Peer(window, survey.transfer), 5)
-    peer_windows, _ = cpu_seconds(peer.windows, 5)
-    our_map, found = cpu_seconds(lambda: ours(qu), 9)
-    peer_map, (peer_ee, _, _, peer_bb) = cpu_seconds(lambda: peer(qu), 9)
+    our_map, peer_map = cpu_seconds(lambda: ours(qu), lambda: peer(qu))
     for work, mine, theirs in [
         ("set-up", our_set_up, peer_set_up + peer_windows),
         ("set-up, if pywiggle makes no windows", our_set_up, peer_set_up),
@@ -93,7 +102,8 @@ def main():
         )
 
     # The sky has no noise, so the bias that we took off is put back.
-    ee, bb, _ = np.array(found) + np.array(ours.noise_bias)
+    ee, bb, _ = np.array(ours(qu)) + np.array(ours.noise_bias)
+    peer_ee, _, _, peer_bb = peer(qu)
     errors = ours.covariance(THEORY, eb=False, accuracy=0.05).errors
     for name, mine, theirs, error in [
         ("EE", ee, peer_ee, errors.ee),
