@@ -20,3 +20,15 @@ def test_matrix_is_the_convolution(place, spins, kernel):
     expected = Patch(16, pixels).convolve(fields, spins, kernel)
     ours = DenseKernel(16, spins, kernel, 0.5)(pixels) @ fields.ravel()
     assert np.abs(ours - expected.ravel()).max() < 1e-5 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize(
+    ("spins", "kernel"),
+    [((0, 1, 2), signal_kernel(SPECTRA, 3, 9)), ((2,), np.eye(2)[..., None] * SPECTRA)],
+)
+def test_finer_angles_serve_a_whole_sky_with_its_antipodes(spins, kernel):
+    pixels = np.arange(12 * 6**2)  # several tiles
+    fields = np.random.default_rng(1).normal(size=(len(kernel), pixels.size))
+    expected = Patch(6, pixels).convolve(fields, spins, kernel)
+    ours = DenseKernel(6, spins, kernel, np.pi, finer=16)(pixels) @ fields.ravel()
+    assert np.abs(ours - expected.ravel()).max() < 1e-10 * np.abs(expected).max()
