@@ -61,7 +61,8 @@ def sampled_covariance(
         own = slice(start, start + sampling.kinds(mixture) * len(core.measured))
         start = own.stop
         if a == b and splits[a] > 1 and not channels[a].listed:
-            of_noise = _of_noise_alone(channels[a], noise[a], sampling, len(pseudo))
+            rougher = replace(sampling, accuracy=_enough(sampling.accuracy, splits[a]))
+            of_noise = _of_noise_alone(channels[a], noise[a], rougher, len(pseudo))
             pseudo[:, own, own] += of_noise / (splits[a] - 1)
     return _decoupled(pairs, pseudo, sampling)
 
@@ -126,6 +127,16 @@ def _with_skies(
 def _signal(pairs: Pairs, sky: Sky) -> Real:
     names = [x.name for x in pairs.channels.values() for _ in x.surveys]
     return joint_signal(pairs.core, range(len(names)), names, sky)
+
+
+def _enough(accuracy: float, splits: int) -> float:
+    """Return the accuracy that the noise's own term needs, for the sum to have this.
+
+    That term is at most 1 / n of the variance, and the errors of the two terms are
+    independent. The sum's squared error is then under ``((n - 1)^2 + 2n - 1) / n^2``,
+    or 1, times the square of the `accuracy`.
+    """
+    return min(accuracy * (2 * splits - 1) ** 0.5, 1.0)
 
 
 def _of_noise_alone(

@@ -46,7 +46,7 @@ class Sketch:
     ell
         The multipole of each real number that is kept, in increasing order.
     values
-        Those numbers, with the axes (E or B, map, number).
+        Those numbers, with the axes (E or B, map, number). The caller fills them in.
     """
 
     def __init__(self, tiers: list[Tier], count: int) -> None:
@@ -56,16 +56,18 @@ class Sketch:
         self.ell = np.concatenate([ell.repeat(2) for ell, _ in self._kept])
         self.values = np.empty((2, count, self.ell.size), np.float32)
 
-    def put(self, start: int, maps: Real) -> None:
-        """Sketch maps of shape (n, 2, pixels), and store them from index `start`."""
+    def of(self, maps: Real) -> Real:
+        """Return the `values` of some maps, which have the shape (n, 2, pixels)."""
         rows, parts = maps.astype(np.float32).reshape(-1, maps.shape[-1]), []
-        for (patch, _, hi), (ell, order) in zip(self._tiers, self._kept, strict=True):
-            alm = patch.analysis(rows, len(maps) * (2,), hi - 1)
+        wanted = [(tier.patch, tier.hi - 1) for tier in self._tiers]
+        by_tier = self._tiers[0].patch.analyses(rows, len(maps) * (2,), wanted)
+        for (patch, _, hi), (ell, order), alm in zip(
+            self._tiers, self._kept, by_tier, strict=True
+        ):
             kept = alm.reshape(len(rows), -1).take(order * hi + ell, axis=1)
             scale = np.sqrt(patch.multiplicity(patch.orders(hi - 1))) / patch.pixel_area
             parts.append((kept * scale[order].astype(np.float32)).view(np.float32))
-        by_map = np.hstack(parts).reshape(len(maps), 2, -1)
-        self.values[:, start : start + len(maps)] = by_map.swapaxes(0, 1)
+        return np.hstack(parts).reshape(len(maps), 2, -1).swapaxes(0, 1)
 
     def products(self, other: "Sketch", spectra: Real) -> Real:
         """Return ``u_a.S.v_b`` for our maps u, the other's v, and several skies S.

@@ -138,6 +138,23 @@ class Patch:
         m = self.orders(lmax)
         return self._to_alm(self._to_fourier(fields, m), spins, m, lmax)
 
+    def analyses(
+        self, fields: Real, spins: Sequence[int], parts: Sequence[tuple["Patch", int]]
+    ) -> Iterator[Complex]:
+        """Yield `analysis` for each (patch, lmax), where `every` made those patches.
+
+        An FFT of whole rings gives every order, so one can then serve them all.
+        """
+        m = self.orders(max(lmax for _, lmax in parts))
+        if self.stride > 1 or self._arcs_are_faster(m):
+            yield from (patch.analysis(fields, spins, lmax) for patch, lmax in parts)
+            return
+        fourier = self._to_fourier(fields, m)
+        for patch, lmax in parts:
+            kept = fourier[..., patch.offset :: patch.stride]
+            orders = patch.orders(lmax)
+            yield self._to_alm(kept[..., : orders.size], spins, orders, lmax)
+
     def synthesis(self, alm: Complex, spins: Sequence[int]) -> Real:
         """Return the fields whose harmonics are `alm`, laid out as by `analysis`."""
         m = self.orders(alm.shape[-1] - 1)

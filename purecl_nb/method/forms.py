@@ -11,6 +11,7 @@ import numpy as np
 
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.modes import Modes, mode_count
+from purecl_nb.maths.parallel import run_tasks
 from purecl_nb.maths.transforms import Patch
 from purecl_nb.method.coupling import band_weighting, noise_factors, pseudo_windows
 from purecl_nb.method.multipoles import adjoints, pseudo_multipoles
@@ -23,6 +24,7 @@ from purecl_nb.model.response import (
     EE,
     FROM_PRODUCTS,
     ODD,
+    B,
     Response,
     noise_response,
     summed_response,
@@ -107,18 +109,14 @@ class PseudoForms:
         self, maps: Real, groups: Sequence[int], below: int, kinds: int
     ) -> Iterator[Image]:
         """Yield ``A.d``. Thinned orders move a covariance by a few parts in 1000."""
-        bands, patch = [x for x in self.bands if x[1] <= below], self._thinned
-        for source, qu in enumerate(maps):
-            alm = pseudo_multipoles(patch, self.e, self.b, qu, bands[-1][1] - 1)
-            for lo, hi in bands:
-                e, b = alm[:, : patch.orders(hi - 1).size, :hi] * band_weighting(lo, hi)
-                pairs = [(e, b), (b, e)] if kinds > EB else [(e, b)]
-                (ee, bb), *crossed = adjoints(patch, self.e, self.b, np.array(pairs))
-                fields = [ee, bb]
-                for eb, be in crossed:
-                    fields += [(eb + be) / 2, (eb - be) / 2]
+        bands = [x for x in self.bands if x[1] <= below]
+        size = maps[0].nbytes * (10 + kinds * len(bands))
+        for source, by_band in run_tasks(
+            self._images_of, (bands, kinds), list(maps), task_bytes=size
+        ):
+            for band, fields in zip(bands, by_band, strict=True):
                 for spectrum in range(kinds):
-                    yield Image(source, (lo, hi), spectrum, fields[spectrum][None])
+                    yield Image(source, band, spectrum, fields[spectrum][None])
 
     def response(self, model: DataModel, probes: int, seed: int) -> Response:
         """Return the response: exactly, or through a filter by a sum over modes."""
@@ -156,6 +154,20 @@ class PseudoForms:
     @cached_property
     def _thinned(self) -> Patch:
         return self.patch.thinned(RINGING / min(hi - lo for lo, hi in self.bands))
+
+    def _images_of(self, wanted: tuple[list[Band], int], qu: Real) -> list[list[Real]]:
+        """Return one map's images in some bands, for the first few spectra."""
+        (bands, kinds), patch, images = wanted, self._thinned, []
+        alm = pseudo_multipoles(patch, self.e, self.b, qu, bands[-1][1] - 1)
+        for lo, hi in bands:
+            in_band = alm[:, : patch.orders(hi - 1).size, :hi] * band_weighting(lo, hi)
+            if kinds > EB:
+                (ee, eb), (be, bb) = adjoints(patch, self.e, self.b, in_band)
+                images.append([ee, bb, (eb + be) / 2, (eb - be) / 2])
+            else:
+                (ee, _), (bb,) = adjoints(patch, self.e, self.b, in_band, first_b=B)
+                images.append([ee, bb])
+        return images
 
     def _by_multipole(self, maps: Sequence[Real]) -> Real:
         """Return the spectra, summed over m, with the axes (map, map, spectrum, l)."""
@@ -217,8 +229,8 @@ class PseudoForms:
         def responses() -> Iterator[Response]:
             at_once = max(_BATCH // self.patch.grid.npix, 1)
             while batch := list(islice(harmonics, at_once)):
-                for_e_and_b = np.stack([batch, batch], axis=1)
-                fields = adjoints(self.patch, self.e, self.b, for_e_and_b)
+                e_and_b = adjoints(self.patch, self.e, self.b, np.array(batch))
+                fields = np.stack(e_and_b, axis=1)
                 yield summed_response(model, len(model.leaders) * [fields])
 
         return reduce(add, responses())

@@ -40,25 +40,32 @@ def pseudo_multipoles(patch: Patch, e: Real, b: Real, qu: Real, lmax: int) -> Co
     return np.array([pseudo_e, pseudo_b])
 
 
-def adjoints(patch: Patch, e: Real, b: Real, pairs: Complex) -> Real:
+def adjoints(
+    patch: Patch, e: Real, b: Real, alm: Complex, *, first_b: int = 0
+) -> tuple[Real, Real]:
     """Return the (Q, U) that the adjoints of the pseudo E and B make of harmonics.
 
-    `pairs` has the shape (n, 2, orders, lmax + 1). The first of each pair goes through
-    the adjoint of E, and the second through that of B, giving (n, 2, 2, pixels).
+    `alm` has the shape (n, orders, lmax + 1), and both results (n, 2, pixels). The one
+    for B leaves out the sets of harmonics before `first_b`.
     """
-    for_e, for_b = pairs[:, 0], pairs[:, 1]
-    zero = np.zeros_like(for_e)
-    rows, spins = [for_e, zero, zero, for_b], [2, 2]  # a gradient, and then a curl
-    if len(b) > 1:
-        _, c1, c2 = counterterm_factors(pairs.shape[-1] - 1)
-        rows, spins = [*rows, zero, c1 * for_b, c2 * for_b], [*spins, 1, 0]
-    alm = np.stack(rows, axis=1).reshape(-1, *pairs.shape[2:])
-    fields = patch.synthesis(alm, len(pairs) * spins).reshape(len(pairs), len(rows), -1)
 
-    from_e, from_b = e * fields[:, :2], b[0] * fields[:, 2:4]
+    def gradients(harmonics: Complex, spin: int) -> Real:
+        no_curl = np.zeros(
+            (len(harmonics), 2 if spin else 1, *alm.shape[1:]), alm.dtype
+        )
+        no_curl[:, GRADIENT] = patch.pixel_area * harmonics
+        rows = no_curl.reshape(-1, *alm.shape[1:])
+        fields = patch.synthesis(rows, len(harmonics) * [spin])
+        return fields.reshape(len(harmonics), -1, patch.pixels.size)
+
+    # A curl is i times the gradient that has the same harmonics.
+    spin2 = gradients(alm, 2)
+    q, u = -b[0] * spin2[first_b:, 1], b[0] * spin2[first_b:, 0]
     if len(b) > 1:
+        _, c1, c2 = counterterm_factors(alm.shape[-1] - 1)
         _, w1_re, w1_im, w2_re, w2_im = b
-        spin1_re, spin1_im, spin0 = fields[:, 4], fields[:, 5], fields[:, 6]
-        from_b[:, 0] += w1_re * spin1_re - w1_im * spin1_im - w2_im * spin0
-        from_b[:, 1] += w1_re * spin1_im + w1_im * spin1_re + w2_re * spin0
-    return patch.pixel_area * np.stack([from_e, from_b], axis=1)
+        spin1_re, spin1_im = gradients(c1 * alm[first_b:], 1).swapaxes(0, 1)
+        spin0 = gradients(c2 * alm[first_b:], 0)[:, 0]
+        q -= w1_re * spin1_im + w1_im * spin1_re + w2_im * spin0
+        u += w1_re * spin1_re - w1_im * spin1_im + w2_re * spin0
+    return e * spin2, np.stack([q, u], axis=1)

@@ -5,11 +5,12 @@ here. A map may be a channel or one split of it, and one map is the simplest cas
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from purecl_nb.maths.arrays import Real
+from purecl_nb.maths.arrays import Integer, Real
 from purecl_nb.maths.modes import random_harmonics
 from purecl_nb.maths.sketch import Tier
 from purecl_nb.maths.transforms import Patch
@@ -37,6 +38,8 @@ class DataModel:
     ----------
     patch
         The pixels whose sky reaches any map. With a filter they can pass the footprint.
+    seen
+        For each map, the places in `patch` of the pixels whose sky reaches it.
     groups
         For each map, the number of its filter. The maps of a group see the sky alike,
         so they share their transforms.
@@ -54,8 +57,8 @@ class DataModel:
         self.surveys, self.signal = surveys, signal
         self.noises = [Noise(x) for x in surveys] if noises is None else noises
         seen = [s.filter.sky if s.filter else s.pixels for s in surveys]
-        self.patch = Patch(surveys[0].grid, np.unique(np.concatenate(seen)))
-        self._seen = [np.searchsorted(self.patch.pixels, pixels) for pixels in seen]
+        self.patch = Patch(surveys[0].grid, reduce(_union, seen))
+        self.seen = [np.searchsorted(self.patch.pixels, pixels) for pixels in seen]
         self.groups = filter_groups(surveys)
         self.families = _first_alike(self.noises, Noise.resembles)
         self._root = None if signal is None else symmetric_root(signal)
@@ -84,14 +87,14 @@ class DataModel:
 
     def observe(self, index: int, qu: Real) -> Real:
         """Multiply fields on `patch` by a map's F, giving fields on the footprint."""
-        survey, seen = self.surveys[index], self._seen[index]
+        survey, seen = self.surveys[index], self.seen[index]
         if seen.size < self.patch.pixels.size:
             qu = qu[..., seen]
         return survey.filter(qu) if survey.filter else qu
 
     def adjoint(self, index: int, qu: Real, *, red: bool = False) -> Real:
         """Multiply by F^T, and then by the RMS that scales the `red` noise if asked."""
-        survey, seen = self.surveys[index], self._seen[index]
+        survey, seen = self.surveys[index], self.seen[index]
         back = survey.filter.adjoint(qu) if survey.filter else qu
         if red:
             back = back * self.noises[index].sigma
@@ -114,7 +117,7 @@ class DataModel:
             if noise.red is not None:
                 unit = random_harmonics(self.patch, noise.red.size - 1, rng)
                 red = self.patch.synthesis(unit * np.sqrt(noise.red), (2,))
-                seen = self._seen[index]
+                seen = self.seen[index]
                 before_filter[index][:, seen] += noise.sigma * red[:, seen]
         maps = np.array([self.observe(i, qu) for i, qu in enumerate(before_filter)])
         return maps + white if white else maps
@@ -136,6 +139,10 @@ def filter_groups(surveys: Sequence[Survey]) -> list[int]:
     """Number the distinct filters as they come, and return each survey's number."""
     first = _first_alike([survey.filter for survey in surveys], same_filter)
     return np.unique(first, return_inverse=True)[1].tolist()
+
+
+def _union(one: Integer, other: Integer) -> Integer:
+    return one if np.array_equal(one, other) else np.union1d(one, other)
 
 
 def _first_alike(items: Sequence[Any], alike: Callable[[Any, Any], bool]) -> list[int]:

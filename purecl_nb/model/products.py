@@ -6,10 +6,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from purecl_nb.maths.arrays import Real
+from purecl_nb.maths.parallel import run_tasks
 from purecl_nb.maths.sketch import Sketch, Tier, random_tiers
 from purecl_nb.model.data_model import DataModel
 
-_BATCH = 12 * 2**21  # over npix, this many fields share the set-up of a transform
+_BATCH = 12 * 2**18  # over npix, this many fields share the set-up of a transform
 _WEAK_RED = 0.05  # of the white level: red noise under this is summed over few orders
 _FAINT_RED = 1e-3  # and under this, error bars leave it out
 _RED_THINNING = 8
@@ -83,6 +84,12 @@ def _sketch(
 ) -> Sketch:
     """Return the sketch of fields, once they are taken back through a map's filter."""
     sketch, step = Sketch(tiers, len(fields)), max(_BATCH // model.patch.grid.npix, 1)
-    for start in range(0, len(fields), step):
-        sketch.put(start, model.adjoint(index, fields[start : start + step], red=red))
+    batches = [slice(start, start + step) for start in range(0, len(fields), step)]
+
+    def values(fields: Real, batch: slice) -> Real:
+        return sketch.of(model.adjoint(index, fields[batch], red=red))
+
+    size = 100 * step * model.patch.pixels.size
+    for i, found in run_tasks(values, fields, batches, task_bytes=size):
+        sketch.values[:, batches[i]] = found
     return sketch

@@ -17,6 +17,5 @@ def test_multipoles_and_adjoints_apply_the_dense_quadratic_forms(rows):
     alm, weighting = pseudo_multipoles(patch, e, b, qu, 9), band_weighting(4, 10)
     power = patch.cross_spectra(alm, alm) @ weighting
     assert power[[0, 1, 0], [0, 1, 1]] == pytest.approx(images @ qu.ravel(), rel=1e-11)
-    assert np.allclose(
-        adjoints(patch, e, b, alm[None] * weighting).reshape(2, -1), images[:2]
-    )
+    from_e, from_b = adjoints(patch, e, b, alm * weighting)
+    assert np.allclose([from_e[0].ravel(), from_b[1].ravel()], images[:2])
