@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ from purecl_nb.method.simulated.core import make_core
 from purecl_nb.method.weights import Weights
 from purecl_nb.model.pixel_checks import check_correction, real_sky
 from purecl_nb.model.response import BB, EB, ODD
-from purecl_nb.optimal.qml import QMLForms, qml_forms
+from purecl_nb.optimal.qml_filters import qml_forms
+from purecl_nb.optimal.qml_forms import QMLForms
 from purecl_nb.survey.simulated_filter import is_simulated
 from purecl_nb.survey.theory import Theory
 
@@ -67,8 +69,8 @@ class JointEstimator:
     qml
         Bands whose upper edge is at most this get quadratic maximum likelihood, as in
         `QMLEstimator`. Maps that went through one filter share the work.
-    probes, seed, executor, progress
-        As for `Estimator`.
+    probes, seed, checkpoint, executor, progress
+        As for `QMLEstimator`. Each distinct filter's factorisation is one task.
 
     Attributes
     ----------
@@ -91,6 +93,7 @@ class JointEstimator:
         qml: int | None = None,
         probes: int = PROBES,
         seed: int = 0,
+        checkpoint: str | PathLike[str] | None = None,
         executor: Executor | None = None,
         progress: Progress | None = None,
     ) -> None:
@@ -102,7 +105,7 @@ class JointEstimator:
         every = [x for channel in self.surveys.values() for x in as_list(channel)]
         work, better = Work(executor, progress), list[QMLForms]()
         if qml is not None:
-            better = qml_forms(every, self.theory, self.bands, qml, work)
+            better = qml_forms(every, self.theory, self.bands, qml, work, checkpoint)
         core = make_core(fitted, every, better, probes=probes, seed=seed, work=work)
 
         self.core = core

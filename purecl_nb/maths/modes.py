@@ -73,13 +73,14 @@ class Modes:
             alm = self.patch.analysis(per_pixel * self.field(vector), (2,), self.lmax)
             return self._scale * self._count * alm.view(float)[self._used]
 
-        # One step of subspace iteration from a fixed start, then Rayleigh-Ritz.
+        # One step of subspace iteration from a fixed start. The same images give the
+        # operator within their span (Halko, Martinsson and Tropp 2011, section 5.5).
         trials = min(count + _SPARE_TRIALS, self.size)
         start = np.random.default_rng(0).standard_normal((trials, self.size))
-        basis = np.linalg.qr(np.array([seen(x) for x in start]).T)[0].T
-        _, rotation = np.linalg.eigh(np.array([seen(x) for x in basis]) @ basis.T)
+        basis, images = np.linalg.qr(np.array([seen(x) for x in start]).T)
+        _, rotation = np.linalg.eigh(np.linalg.solve(start @ basis, images.T))
         best_first = rotation.T[::-1]
-        return best_first[:count] @ basis
+        return best_first[:count] @ basis.T
 
     def probes(
         self,

@@ -64,13 +64,21 @@ class Noise:
         """Multiply (Q, U) on the footprint by the white part's covariance."""
         if not self.filter:
             return self.unfiltered(qu)
-        back = pixel_product(self.white, self.filter.adjoint(qu))
-        if self.filter.noise == "applied":
-            return self.filter(back)
+        before, after = self.around_filter(qu, self.filter.adjoint(qu))
+        return self.filter(before) + after
+
+    def around_filter(self, qu: Real, back: Real) -> tuple[Real, Real]:
+        """Return a and b for which `times` is ``F a + b``, given ``back = F^T qu``.
+
+        A caller that filters the sky too can then share the products with F.
+        """
+        weighted = pixel_product(self.white, back)
+        if not self.filter or self.filter.noise == "applied":
+            return weighted, np.zeros_like(qu)
         # F N is symmetric if N weighted the fit. Its mean with N F^T always is.
-        weighted = np.zeros_like(back)
-        weighted[..., self._observed] = self.unfiltered(qu)
-        return (self.filter(weighted) + back[..., self._observed]) / 2
+        before = np.zeros_like(back)
+        before[..., self._observed] = self.unfiltered(qu) / 2
+        return before, weighted[..., self._observed] / 2
 
     def products(self, maps: Real) -> Real:
         """Return ``u_a . N . u_b`` for the white part and many maps u."""

@@ -71,8 +71,11 @@ def summed_response(
     )
 
     def from_white(i: int) -> Real:
-        own = fields[model.groups[i]]
-        products = np.einsum("masx,mbsx->ab", own, model.noises[i].times(own))
+        own, back = fields[model.groups[i]], seen[model.groups[i]][..., model.seen[i]]
+        before, after = model.noises[i].around_filter(own, back)
+        all_but_measurement = [0, 2, 3], [0, 2, 3]
+        products = np.tensordot(back, before, all_but_measurement)
+        products += np.tensordot(own, after, all_but_measurement)
         return np.tensordot(spectra, products)[:, None]
 
     def from_red(i: int, lmax: int) -> Real:

@@ -19,8 +19,9 @@ from purecl_nb.method.forecast import mode_information
 from purecl_nb.method.results import Bound
 from purecl_nb.model.data_model import DataModel
 from purecl_nb.model.response import BB, EB, B, summed_response
+from purecl_nb.optimal.cells import MOST_CELLS
 from purecl_nb.optimal.fisher import bound_from_fisher, fisher_templates
-from purecl_nb.optimal.inverse import InverseCovariance, depth_weight
+from purecl_nb.optimal.inverse import InverseCovariance, depth_weight, factorising_pays
 from purecl_nb.survey.bands import Bands
 from purecl_nb.survey.survey import Survey
 from purecl_nb.survey.theory import Theory
@@ -60,7 +61,11 @@ def optimal_bound(
         owners += (summed + drawn) * [parameter]
         draws += summed * [0] + drawn * [drawn]
 
-    inverse.factorise(len(owners), work)
+    every_pixel = inverse.cells
+    if len(every_pixel) <= MOST_CELLS and factorising_pays(
+        survey, every_pixel, len(owners)
+    ):
+        inverse.factorise(every_pixel, work)
     starts = np.cumsum([0, *(len(vectors) for _, vectors in sets)])
     rows = np.empty((len(owners), len(templates)))
     sky_alone = DataModel([survey], None, noises=[])

@@ -2,23 +2,28 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
 from purecl_nb.maths.arrays import Integer, Real
 from purecl_nb.maths.conjugate import Operator, deflated, dot, solve
+from purecl_nb.maths.dense import DenseKernel
 from purecl_nb.maths.modes import Modes
 from purecl_nb.maths.packed import PackedMatrix
 from purecl_nb.maths.parallel import Work, run_tasks
 from purecl_nb.maths.transforms import Patch
 from purecl_nb.method.objective import CORRELATION_LENGTH, SignalPlusNoise
 from purecl_nb.method.preconditioners import diagonal, two_level
+from purecl_nb.model.aliasing import Aliasing
 from purecl_nb.model.data_model import DataModel
+from purecl_nb.model.noise import Noise
+from purecl_nb.optimal.cells import Cells
 from purecl_nb.readers.limits import available_memory
 from purecl_nb.survey.simulated_filter import AFTER, BEFORE, FilterPairs
 from purecl_nb.survey.survey import Survey
@@ -28,15 +33,16 @@ TOLERANCE = 1e-2
 MAX_STEPS = 1000
 LARGEST_MODES = 20  # E modes that span the patch, and far outshine all the others
 NOISE_FLOOR = 0.01  # of the unfiltered noise, kept so that C is positive definite
-DENSE_PIXELS = 12_000  # whose matrix takes 2.3 GB
-DENSE_SHARE = 0.95  # of the information, which those pixels must hold
+_WRITTEN_SKY = 6000  # pixels, up to which the sky's own covariance is written out
+_COLUMNS = 64  # of C, which are made at once
+_RIDGE = 1e-10  # on its diagonal, since averages at a ragged edge can be nearly alike
 _STEPS, _FILTERED_STEPS = 25, 100  # thinned products with C that a solve costs
 
 _building = Lock()
 
 
 class Solved(NamedTuple):
-    """The fields ``v = C^-1 F p`` of one set, from its vector numbered `first` on."""
+    """The fields ``v = C^-1 F p`` of one set, on the cells, from its `first` vector."""
 
     set: int
     first: int
@@ -52,78 +58,99 @@ def depth_weight(survey: Survey, patch: Patch) -> Real:
     return weight
 
 
+def covariance_key(survey: Survey, theory: Theory) -> object:
+    """Return all that C depends on, as values that a `Checkpoint` can be named by."""
+    signal, noise = Aliasing(survey).signal(theory), Noise(survey)
+    key = [survey.grid.tiling, survey.pixels, signal, noise.white, noise.red]
+    if survey.filter:
+        changes = _changes(survey, signal[0])
+        key += [survey.filter.noise, survey.filter.fingerprint, changes]
+    return key
+
+
+def factorising_bytes(survey: Survey, cells: Cells) -> float:
+    """Return the peak memory of `InverseCovariance.factorise`."""
+    sky = (survey.filter.sky if survey.filter else survey.pixels).size
+    matrices = (sky <= _WRITTEN_SKY) * (1 + (survey.noise_spectrum is not None))
+    return 4 * (2 * len(cells)) ** 2 + 8 * matrices * (2 * sky) ** 2
+
+
+def factorising_pays(survey: Survey, cells: Cells, solves: int) -> bool:
+    """Tell whether C fits in memory on these cells, and this many solves repay it."""
+    patch = Patch(survey.grid, survey.filter.sky if survey.filter else survey.pixels)
+    # The unit of cost is one thinned product with C. A column needs all the orders.
+    by_transforms = patch.pixels.size > _WRITTEN_SKY
+    column = patch.stride_for(CORRELATION_LENGTH) if by_transforms else 1
+    solve = _FILTERED_STEPS if survey.filter else _STEPS
+    fits = 1.25 * factorising_bytes(survey, cells) < available_memory()
+    return fits and 2 * len(cells) * column <= solve * solves
+
+
 class InverseCovariance:
     """Multiplies (Q, U) on the observed pixels by C^-1, by conjugate gradients.
 
-    `factorise` turns it into a dense solve, where that is the cheaper. For a simulated
-    filter, C is the unfiltered covariance plus that of the changes which the filter
-    made to some pure-E skies. Its inverse gives those patterns little weight.
+    `factorise` turns it into a dense solve, on fewer `cells` if need be.
+
+    For a simulated filter, C is the unfiltered covariance plus that of the changes
+    which the filter made to some pure-E skies. Its inverse gives those patterns little
+    weight.
     """
 
     def __init__(self, survey: Survey, theory: Theory) -> None:
         self.survey, self.model = survey, DataModel.of(survey, theory)
-        self.dense: tuple[Integer, PackedMatrix] | None = None
+        self.cells = Cells.of_pixels(survey)
+        self._factor: PackedMatrix | None = None
         assert self.model.signal is not None
         self._kernel = np.eye(2)[..., None] * self.model.signal[0, 0]
         self._thinned = self.model.patch.thinned(CORRELATION_LENGTH)
         self._changes = _changes(survey, self.model.signal[0, 0, 0])
 
-    def times(self, qu: Real, *, exact: bool = False) -> Real:
-        """Multiply maps of shape (n, 2, pixels) by C, times the pixel area."""
-        model, (noise,) = self.model, self.model.noises
-        back = model.adjoint(0, qu)
-        sky = np.array([self._convolve(x, self._kernel, exact) for x in back])
-        if noise.red is not None:
-            red = np.eye(2)[..., None] * noise.red
-            sky += [
-                noise.sigma * self._convolve(noise.sigma * x, red, exact) for x in back
-            ]
-        white = noise.times(qu)
-        if self.survey.filter:
-            white += NOISE_FLOOR * (noise.unfiltered(qu) - white)
-        overlaps = np.tensordot(qu, self._changes, axes=([1, 2], [1, 2]))
-        changed = np.tensordot(overlaps, self._changes, axes=1)
-        return model.observe(0, sky) + self.survey.pixel_area * (white + changed)
+    def times(self, qu: Real, through_sky: Operator) -> Real:
+        """Multiply maps of shape (n, 2, pixels) by C, times the pixel area.
 
-    def factorise(self, solves: int, work: Work, *, share: float = 1.0) -> None:
-        """Write C out and factorise it, if it fits and `solves` solves would repay it.
-
-        It may leave out the noisiest pixels, which then get no weight, so long as the
-        rest hold this `share` of the information on BB.
+        `through_sky` does the same for the unfiltered sky and red noise.
         """
-        survey, lensing = self.survey, np.median(self._kernel[1, 1, :100])
-        noise = survey.pixel_area * survey.nominal_noise**2
-        information = survey.relative_areas * (lensing + noise) ** -2
-        best = np.sort(np.argsort(-information, kind="stable")[:DENSE_PIXELS])
-        size, steps = 2 * best.size, _FILTERED_STEPS if survey.filter else _STEPS
-        enough = (
-            best.size == information.size
-            or information[best].sum() > share * information.sum()
-        )
-        if (
-            not enough
-            or size * self._thinned.stride > steps * solves
-            or 5 * size**2 > available_memory()
-        ):
-            return
-        rows, matrix = np.r_[best, best + information.size], PackedMatrix(size)
-        batches = np.array_split(np.arange(size), size // 64 + 1)
+        model, (noise,), area = self.model, self.model.noises, self.survey.pixel_area
+        floor = NOISE_FLOOR if self.survey.filter else 0.0
+        back = model.adjoint(0, qu)
+        before, after = noise.around_filter(qu, back)
+        total = model.observe(0, through_sky(back) + (1 - floor) * area * before)
+        total += area * ((1 - floor) * after + floor * noise.unfiltered(qu))
+        if len(self._changes):
+            overlaps = np.tensordot(qu, self._changes, axes=([1, 2], [1, 2]))
+            total += area * np.tensordot(overlaps, self._changes, axes=1)
+        return total
+
+    def factorise(self, cells: Cells, work: Work) -> None:
+        """Write C out on some cells, and factorise it. Other pixels get no weight."""
+        size, patch = 2 * len(cells), self.model.patch
+        through_sky = partial(self._by_transforms, exact=True)
+        if patch.pixels.size <= _WRITTEN_SKY:  # quick, and too large to send
+            through_sky = partial(_through_matrix, self._sky_matrix())
+            work = Work(progress=work.progress)
+        matrix, shared = PackedMatrix(size), (self, cells, through_sky)
+        batches = np.array_split(np.arange(size), size // _COLUMNS + 1)
         for i, columns in run_tasks(
-            _columns, (self, rows), batches, label="matrix", task_bytes=1e8, work=work
+            _columns, shared, batches, work, label="matrix", task_bytes=1e8
         ):
             for index, column in zip(batches[i], columns, strict=True):
+                column[index] *= 1 + _RIDGE
                 matrix.put(index, column)
         if not matrix.factorise():
             raise ValueError(_INDEFINITE)
-        self.dense = rows, matrix
+        self.cells, self._factor = cells, matrix
 
     def __call__(self, qu: Real) -> Real:
         """Multiply maps of shape (n, 2, pixels) by C^-1."""
-        if self.dense is None:
-            return self.survey.pixel_area * np.array([self._iterate(x) for x in qu])
-        (rows, matrix), solved = self.dense, np.zeros((len(qu), qu[0].size))
-        solved[:, rows] = matrix.solve(qu.reshape(solved.shape)[:, rows])
-        return self.survey.pixel_area * solved.reshape(qu.shape)
+        return self.cells.spread(self.on_cells(self.cells.gather(qu)))
+
+    def on_cells(self, values: Real) -> Real:
+        """Multiply values of shape (n, 2, cells) by the inverse of their covariance."""
+        if self._factor is None:
+            solved = np.array([self._iterate(x) for x in values])
+        else:
+            solved = self._factor.solve(values.reshape(len(values), -1))
+        return self.survey.pixel_area * solved.reshape(values.shape)
 
     def solve_modes(
         self, sets: Sequence[tuple[Modes, Real]], work: Work, *, label: str
@@ -132,19 +159,49 @@ class InverseCovariance:
 
         Each p is the field of one vector. The modes' patch must hold the model's.
         """
-        step = 1 if self.dense is None else 256
+        step = 1 if self._factor is None else 256
         places = [
             (number, first)
             for number, (_, vectors) in enumerate(sets)
             for first in range(0, len(vectors), step)
         ]
         tasks = [(sets[i][0], sets[i][1][first : first + step]) for i, first in places]
-        size = 3000 * self.survey.pixels.size + 100 * self.survey.lmax**2
-        if self.dense:  # the matrix is too large to send
-            work = Work(progress=work.progress)
+        size: float = 3000 * self.survey.pixels.size + 100 * self.survey.lmax**2
+        if self._factor:  # too large to send, and LAPACK runs one solve at a time
+            work, size = Work(progress=work.progress), np.inf
         batches = run_tasks(_solved, self, tasks, work, label=label, task_bytes=size)
         for index, (fields, gain) in batches:
             yield Solved(*places[index], fields, gain)
+
+    def _by_transforms(self, qu: Real, *, exact: bool = False) -> Real:
+        """Multiply maps by the covariance of the sky and the red noise."""
+        (noise,) = self.model.noises
+        total = np.array([self._convolve(x, self._kernel, exact) for x in qu])
+        if noise.red is not None:
+            red = np.eye(2)[..., None] * noise.red
+            total += [
+                noise.sigma * self._convolve(noise.sigma * x, red, exact) for x in qu
+            ]
+        return total
+
+    def _sky_matrix(self) -> Real:
+        """Return the matrix of `_by_transforms`, from the correlation functions."""
+        (noise,), patch = self.model.noises, self.model.patch
+
+        def written_out(kernel: Real) -> Real:
+            dense = DenseKernel(patch.grid, (2,), kernel, patch.diameter(), finer=16)
+            return dense(patch.pixels)
+
+        matrix = written_out(self._kernel)
+        if noise.red is not None:
+            red, sigma = (
+                written_out(np.eye(2)[..., None] * noise.red),
+                np.tile(noise.sigma, 2),
+            )
+            red *= sigma
+            red *= sigma[:, None]
+            matrix += red
+        return matrix
 
     def _convolve(self, qu: Real, kernel: Real, exact: bool) -> Real:
         """Convolve, thinning the small scales only, unless `exact`.
@@ -160,7 +217,7 @@ class InverseCovariance:
         return whole + self._thinned.convolve(qu, (2,), kernel - large)
 
     def _product(self, qu: Real) -> Real:
-        return self.times(qu[None])[0]
+        return self.times(qu[None], self._by_transforms)[0]
 
     @threadpool_limits.wrap(limits=1, user_api="blas")  # its products are too small
     def _iterate(self, qu: Real) -> Real:
@@ -223,13 +280,23 @@ def _solved(inverse: InverseCovariance, task: tuple[Modes, Real]) -> tuple[Real,
     (modes, vectors), model = task, inverse.model
     own = np.searchsorted(modes.patch.pixels, model.patch.pixels)
     filtered = model.observe(0, np.array([modes.field(x)[:, own] for x in vectors]))
-    solved = inverse(filtered)
-    return solved, dot(solved, filtered)
+    on_cells = inverse.cells.gather(filtered)
+    solved = inverse.on_cells(on_cells)
+    return solved, dot(solved, on_cells)
 
 
-def _columns(shared: tuple[InverseCovariance, Integer], batch: Integer) -> Real:
-    inverse, rows = shared
-    units = np.zeros((batch.size, 2 * inverse.survey.pixels.size))
-    units[np.arange(batch.size), rows[batch]] = 1
-    columns = inverse.times(units.reshape(batch.size, 2, -1), exact=True)
-    return columns.reshape(units.shape)[:, rows]
+def _through_matrix(matrix: Real, qu: Real) -> Real:
+    """Multiply maps by a symmetric matrix. Those that touch few pixels cost little."""
+    rows = qu.reshape(len(qu), -1)
+    mostly_zero = np.count_nonzero(rows) < rows.size / 10
+    return ((sparse.csr_array(rows) if mostly_zero else rows) @ matrix).reshape(
+        qu.shape
+    )
+
+
+def _columns(shared: tuple[InverseCovariance, Cells, Operator], batch: Integer) -> Real:
+    inverse, cells, through_sky = shared
+    units = np.zeros((batch.size, 2 * len(cells)))
+    units[np.arange(batch.size), batch] = 1
+    fields = cells.spread(units.reshape(batch.size, 2, -1))
+    return cells.gather(inverse.times(fields, through_sky)).reshape(units.shape)

@@ -6,7 +6,8 @@ from purecl_nb.maths.transforms import Patch
 from purecl_nb.method.covariance import draws_needed
 from purecl_nb.method.objective import CORRELATION_LENGTH
 from purecl_nb.model.data_model import filter_groups
-from purecl_nb.optimal.qml import filter_count
+from purecl_nb.optimal.inverse import factorising_bytes
+from purecl_nb.optimal.qml_filters import make_plan
 from purecl_nb.readers.limits import require_memory
 from purecl_nb.storage.loading import Inputs
 from purecl_nb.storage.settings import Settings
@@ -34,9 +35,12 @@ def memory_needed(settings: Settings, inputs: Inputs, workers: int = 0) -> float
     held += 8 * size * 6 * 6  # and six tapers
     if not survey.grid.uniform:  # the weights times the areas, and as whole images
         held += 8 * 6 * (size + 2 * survey.grid.size) * (len(bands) + 1)
+    factor = 0.0
     if limit := settings.qml_limit(inputs):
-        filtered = next((one for one in surveys if one.filter), survey)
-        held += 4 * 2 * size * groups * filter_count(filtered, bands, limit)
+        plan = make_plan(surveys, inputs.theory, bands, limit)
+        held += groups * plan.filter_bytes
+        if plan.factorised:
+            factor = max(factorising_bytes(one, plan.cells) for one in surveys)
     # Six rows of whole rings, two copies of their Fourier series, and the harmonics.
     transform = 6 * 8 * ring_pixels + 16 * 6 * orders * lmax
     transform += 2 * 6 * 16 * patch.theta.size * patch.orders(top).size
@@ -54,7 +58,7 @@ def memory_needed(settings: Settings, inputs: Inputs, workers: int = 0) -> float
     replicas = 3 * 8 * rows**2 * draws_needed(fewest, settings.accuracy)
     solve = 12 * 5 * 8 * size  # the solver's vectors, of five rows each
     full_sky = 8 * survey.grid.size * (3 + 2 * maps)  # the maps, and a taper
-    process = _IDLE_BYTES + held + transform + max(draw, solve)
+    process = _IDLE_BYTES + held + transform + max(draw, solve, factor)
     return float(full_sky + replicas + (1 + workers) * process)
 
 

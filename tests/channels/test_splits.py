@@ -12,7 +12,7 @@ from scipy.stats import kstest
 from small_splits import BANDS, LMAX, PLANCK, joint_of, observe, sky, survey
 
 import purecl_nb as pcl
-from purecl_nb.optimal import qml
+from purecl_nb.optimal import qml_filters
 
 
 @pytest.mark.parametrize("below", [None, 29])
@@ -79,9 +79,9 @@ def test_mean_and_covariance_match_dense_algebra(below):
 
 def test_maps_that_share_a_filter_share_its_solves(monkeypatch):
     made = []
-    inverse = qml.InverseCovariance
+    inverse = qml_filters.InverseCovariance
     monkeypatch.setattr(
-        qml, "InverseCovariance", lambda *x: made.append(x[0]) or inverse(*x)
+        qml_filters, "InverseCovariance", lambda *x: made.append(x[0]) or inverse(*x)
     )
     scans = [survey(0.02, 30), survey(0.03, -30)]
     joint_of({"a": scans, "b": [survey(0.01, 30), survey(0.05, -30)]}, qml=16, probes=5)

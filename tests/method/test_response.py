@@ -8,6 +8,8 @@ from scipy.sparse.linalg import aslinearoperator
 from small_surveys import THEORY, uneven_patch
 
 import purecl_nb as pcl
+from purecl_nb.maths.parallel import Work
+from purecl_nb.optimal import inverse
 from purecl_nb.survey.binning import measured_bands
 
 WHOLE, BANDS = uneven_patch(16, 24, 0.03, lat=-10, lmax=34), pcl.Bands([8, 17, 27])
@@ -45,7 +47,8 @@ def forms_of(estimator):
         forms.append(sky.forms(weights.e, weights.b, *band))
         for qml in estimator.core.forms:
             if qml.bands == [band] and hasattr(qml, "filters"):
-                rows = qml.filters[0].reshape(*qml.filters.shape[1:3], -1).astype(float)
+                fields = qml.filters[0] @ qml.cells.matrix.toarray()
+                rows = fields.reshape(*qml.filters.shape[1:3], -1)
                 e, b = rows[:, 0], rows[:, -1]
                 forms[-1][1] = b.T @ b
                 if rows.shape[1] == 2:
@@ -53,19 +56,45 @@ def forms_of(estimator):
     return np.einsum("sbtg,gtij->sbij", estimator._decoupling.matrix, forms)
 
 
+@pytest.mark.parametrize("name", ["QU", "red", "binned", "applied"])
+@pytest.mark.parametrize("written_sky", [0, 6000])  # by transforms, and by xi+ and xi-
+def test_the_factorised_inverse_matches_dense_algebra(monkeypatch, name, written_sky):
+    monkeypatch.setattr(inverse, "_WRITTEN_SKY", written_sky)
+    survey, dense, noise = case(name)
+    sky = DenseSky(16, WHOLE.pixels).covariance(survey.signal(THEORY), 0 * WHOLE.noise)
+    total = dense @ sky @ dense.T + noise
+    if survey.filter:  # the floor replaces a share of the filtered white noise
+        unfiltered = dense_noise(survey)[0]
+        whole = uneven_covariance(WHOLE.noise) if name == "applied" else WHOLE.noise
+        white = dense_noise(pcl.Survey.from_pixels(16, WHOLE.pixels, whole, **OPTIONS))[
+            0
+        ]
+        filtered = dense @ white @ dense.T if name == "applied" else noise
+        total += inverse.NOISE_FLOOR * (unfiltered - filtered)
+    solver = inverse.InverseCovariance(survey, THEORY)
+    solver.factorise(solver.cells, Work())
+    qu = np.random.default_rng(0).normal(size=(1, 2, survey.pixels.size))
+    assert total @ solver(qu).ravel() == pytest.approx(qu.ravel(), abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("name", "qml"),
     [(x, False) for x in ("white", "QU", "red", "binned", "applied")]
-    + [(x, True) for x in ("red", "binned", "applied")],
+    + [(x, True) for x in ("red", "binned", "applied")]
+    + [("applied", "averages")],
 )
-def test_windows_noise_bias_and_covariance_match_dense_algebra(name, qml):
+def test_windows_noise_bias_and_covariance_match_dense_algebra(monkeypatch, name, qml):
     survey, dense, noise = case(name)
+    if qml == "averages":  # far too coarse to be optimal, but still to be exact
+        monkeypatch.setattr("purecl_nb.optimal.cells.MOST_CELLS", 60)
+        monkeypatch.setattr("purecl_nb.optimal.qml_filters._RESOLVED", 4)
     weights = pcl.optimize_weights(survey, THEORY, BANDS)
     estimator = (
         pcl.QMLEstimator(weights, THEORY, below=27, probes=600)
         if qml
         else pcl.Estimator(weights, probes=600)
     )
+    assert qml != "averages" or estimator.core.forms[-1].cells.nside < 12
     forms, sky = forms_of(estimator), DenseSky(16, WHOLE.pixels)
     qu = np.random.default_rng(0).normal(size=(2, survey.pixels.size))
     ours = np.array(estimator(survey.expand(qu))) + estimator.noise_bias

@@ -17,7 +17,6 @@ from real_maps import (
 from scipy import sparse
 
 import purecl_nb as pcl
-from purecl_nb.optimal import inverse
 from purecl_nb.optimal.fisher import bound_from_fisher, fisher_templates
 
 PLANCK, SKIES = pcl.Theory.planck2018(), 400
@@ -95,7 +94,7 @@ def test_no_bias_the_quoted_scatter_and_nine_tenths_of_the_bound(patch, request)
 
 @pytest.mark.parametrize("most", [12_000, 0])  # by factorising, and by iterating
 def test_the_bound_matches_dense_algebra_on_the_modes_that_survive(monkeypatch, most):
-    monkeypatch.setattr(inverse, "DENSE_PIXELS", most)
+    monkeypatch.setattr("purecl_nb.optimal.bound.MOST_CELLS", most)
     pixels, bands = disc(16, 0, -10, 22), pcl.Bands([9, 19, 29])
     matrix, red = scan_filter(16, pixels, 1), {"knee": 12, "slope": -2}
     options = {"fwhm": 200.0, "pixel_window": False, "lmax": 30, **red}

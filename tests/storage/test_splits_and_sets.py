@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 import purecl_nb as pcl
-from purecl_nb.optimal.qml import filter_count
+from purecl_nb.optimal.qml_filters import make_plan
 from purecl_nb.storage.memory import memory_needed
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -104,7 +104,7 @@ def test_memory_counts_qml_once_for_each_distinct_filter():
         return memory_needed(settings, inputs), inputs
 
     (shared, inputs), (own, _) = needed("f0.npz"), needed("f1.npz")
-    count = filter_count(inputs.every_survey[0], inputs.bands, 32)
+    count = make_plan(inputs.every_survey, inputs.theory, inputs.bands, 32).solves
     filters = count * np.ones((2, SEEN.size), "f4").nbytes
     assert filters < own - shared < 1.2 * filters  # the covariance adds a little
 

@@ -79,7 +79,7 @@ def _check(settings: Settings, workers: int) -> None:
 
 
 def _checkpoint(output: Path) -> Path:
-    """Return the folder for finished weights: beside the output, or else within it."""
+    """Return the folder for finished bands: beside the output, or else within it."""
     beside = output.with_name(f"{output.name}.checkpoint")
     writable = os.access(output.parent, os.W_OK)
     folder = beside if writable else output / ".purecl-nb-checkpoint"
@@ -90,8 +90,9 @@ def _checkpoint(output: Path) -> Path:
 def _clear(checkpoint: Path) -> None:
     """Remove the finished bands, and their folder unless it holds anything else."""
     with suppress(OSError):
-        for path in checkpoint.glob("weights-*-*-*.*"):
-            path.unlink()
+        for kind in "weights", "qml":
+            for path in checkpoint.glob(f"{kind}-*-*-*.*"):
+                path.unlink()
         checkpoint.rmdir()
 
 

@@ -1,0 +1,263 @@
+"""Solving for QML's filters: which modes, on which cells, and on which worker."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import NamedTuple
+
+import numpy as np
+
+from purecl_nb.maths.arrays import Real
+from purecl_nb.maths.checkpoint import Checkpoint
+from purecl_nb.maths.modes import Modes, mode_count
+from purecl_nb.maths.parallel import Work, run_tasks
+from purecl_nb.maths.transforms import Patch
+from purecl_nb.method.forecast import mode_information
+from purecl_nb.method.forms import Band
+from purecl_nb.model.data_model import DataModel
+from purecl_nb.model.response import B, E
+from purecl_nb.optimal.cells import Cells, informative_cells
+from purecl_nb.optimal.inverse import (
+    InverseCovariance,
+    covariance_key,
+    depth_weight,
+    factorising_pays,
+)
+from purecl_nb.optimal.qml_forms import QMLForms
+from purecl_nb.readers.limits import require_memory
+from purecl_nb.survey.bands import Bands
+from purecl_nb.survey.binning import flat_spectra, measured_bands
+from purecl_nb.survey.survey import Survey
+from purecl_nb.survey.theory import Theory
+
+_RESOLVED = 2.2  # averages serve bands that end by this many times their nside
+
+Folder = str | PathLike[str] | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What QML will solve for, for each distinct F, and how.
+
+    Attributes
+    ----------
+    measured, counts
+        For each band that is replaced, the fields that it measures and its modes.
+    factorised
+        Whether C is factorised on the `cells`. If not, those are all the pixels.
+    """
+
+    measured: dict[Band, list[int]]
+    counts: dict[Band, int]
+    cells: Cells
+    factorised: bool
+
+    @property
+    def solves(self) -> int:
+        """The number of filters."""
+        return sum(len(self.measured[x]) * count for x, count in self.counts.items())
+
+    @property
+    def filter_bytes(self) -> int:
+        """The memory that they take."""
+        return 4 * 2 * len(self.cells) * self.solves
+
+
+def make_plan(
+    surveys: Sequence[Survey], theory: Theory, bands: Bands, below: int
+) -> Plan:
+    """Return the plan for maps on one footprint. The most informative one decides."""
+    if below < bands.edges[1]:
+        raise ValueError(
+            f"no band lies below l = {below}: the lowest one ends at {bands.edges[1]}"
+        )
+    best = surveys[_ranked(surveys, theory, below)[0]]
+    every = list(measured_bands(best, bands))
+    count = sum(hi <= min(below, bands.edges[-1]) for _, hi in every)
+    filtered = any(survey.filter for survey in surveys)
+    with_e, with_b = (count, count + 1) if filtered else (min(count, 2), count)
+    measured = {x: [E, B] if i < with_e else [B] for i, x in enumerate(every[:with_b])}
+
+    def plan_on(cells: Cells, factorised: bool) -> Plan:
+        counts = {x: mode_count(cells.fsky, best.grid, *x) for x in measured}
+        return Plan(measured, counts, cells, factorised)
+
+    dense = plan_on(informative_cells(best, best.signal(theory)), True)
+    if any(factorising_pays(x, dense.cells, dense.solves) for x in surveys):
+        reach = int(_RESOLVED * (dense.cells.nside or best.lmax))
+        if every[count - 1][1] <= reach:
+            return dense
+        warnings.warn(
+            f"on this footprint, QML can be factorised only up to l = {reach}. Below "
+            f"l = {below} it takes over {dense.solves} iterative solves, which can "
+            "last for many hours: use a lower limit",
+            stacklevel=4,
+        )
+    return plan_on(Cells.of_pixels(best), False)
+
+
+def qml_forms(
+    surveys: Sequence[Survey],
+    theory: Theory,
+    bands: Bands,
+    below: int,
+    work: Work,
+    checkpoint: Folder = None,
+) -> list[QMLForms]:
+    """Return the forms of the bands that QML replaces, for maps on one footprint.
+
+    A group's filters are made for the survey in it that knows the most about BB, and
+    the modes for the best of all.
+    """
+    model = DataModel(surveys, None, noises=[])
+    plan, ranked = (
+        make_plan(surveys, theory, bands, below),
+        _ranked(surveys, theory, below),
+    )
+    leaders = [
+        surveys[next(i for i in ranked if model.groups[i] == group)]
+        for group in range(len(model.leaders))
+    ]
+    remedy = "use a lower limit or coarser pixels"
+    require_memory(len(leaders) * plan.filter_bytes, f"QML below l = {below}", remedy)
+
+    sets = _mode_sets(surveys[ranked[0]], model.patch, plan, work, checkpoint)
+    job = _Job(theory, plan, sets)
+    stores = [
+        Checkpoint(checkpoint, "qml", job.key(x) if checkpoint else None)
+        for x in leaders
+    ]
+    forms, missing = {}, [list[Band]() for _ in leaders]
+    for band, measured in plan.measured.items():
+        shape = len(leaders), len(sets[band][0][1]), len(measured), 2, len(plan.cells)
+        forms[band] = QMLForms(
+            [band], measured, np.empty(shape, np.float32), plan.cells
+        )
+        for group, store in enumerate(stores):
+            if saved := store.load(band):
+                forms[band].filters[group] = saved["filters"]
+            else:
+                missing[group].append(band)
+
+    tasks = [_Task(i, leaders[i], todo) for i, todo in enumerate(missing) if todo]
+    for group, band, filters in _solve_groups(job, tasks, work):
+        forms[band].filters[group] = filters
+        stores[group].save(band, {"filters": filters})
+    return list(forms.values())
+
+
+def _ranked(surveys: Sequence[Survey], theory: Theory, below: int) -> list[int]:
+    """Rank surveys by their information on a flat C_l^BB. Ties keep their order."""
+    information = [
+        np.sum((mode_information(x, theory) * x.transfer**4)[2:below]) for x in surveys
+    ]
+    return np.argsort(-np.log(information).round(6), kind="stable").tolist()
+
+
+_Sets = dict[Band, list[tuple[Modes, Real]]]
+"""For each band and each field that it measures, the modes and their vectors."""
+
+
+def _mode_sets(
+    survey: Survey, patch: Patch, plan: Plan, work: Work, checkpoint: Folder
+) -> _Sets:
+    """Return the modes that the survey sees best. The same vectors serve E and B.
+
+    They are kept in the checkpoint, because every group must have the very same ones.
+    """
+    weight, tasks = depth_weight(survey, patch), list(plan.counts.items())
+    key = survey.grid.tiling, patch.pixels, weight, survey.transfer
+    store = Checkpoint(checkpoint, "qml", key)
+    saved = {task: store.load((*task[0], task[1])) for task in tasks}
+    vectors = {band: x["vectors"] for (band, _), x in saved.items() if x}
+    todo = [
+        (band, _modes(survey, patch, band, B), count)
+        for band, count in reversed(tasks)  # the longest first
+        if band not in vectors
+    ]
+    size = max(30 * count * (hi**2 - lo**2) for (lo, hi), count in tasks)
+    for i, found in run_tasks(
+        _leading, weight, todo, work, label="modes", task_bytes=size
+    ):
+        band, _, count = todo[i]
+        vectors[band] = found
+        store.save((*band, count), {"vectors": found})
+    return {
+        band: [(_modes(survey, patch, band, x), vectors[band]) for x in measured]
+        for band, measured in plan.measured.items()
+    }
+
+
+def _modes(survey: Survey, patch: Patch, band: Band, field: int) -> Modes:
+    """Return the E or B fields of a band that is flat, and smoothed by the beam."""
+    spectra = np.zeros((2, survey.lmax + 1))
+    spectra[field] = flat_spectra(Bands(band), survey.lmax)[0] * survey.transfer**2
+    return Modes(patch, spectra)
+
+
+def _leading(weight: Real, task: tuple[Band, Modes, int]) -> Real:
+    _, modes, count = task
+    return modes.leading(count, weight).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What every group's solves have in common."""
+
+    theory: Theory
+    plan: Plan
+    sets: _Sets
+
+    def key(self, survey: Survey) -> object:
+        """Return all that a survey's filters depend on, to name a checkpoint by."""
+        plan, cells = self.plan, self.plan.cells.matrix
+        vectors = [by_field[0][1] for by_field in self.sets.values()]
+        of_plan = plan.measured, plan.factorised, cells.indices, cells.data
+        return covariance_key(survey, self.theory), of_plan, vectors
+
+
+class _Task(NamedTuple):
+    """The bands that a group still lacks, and the survey that they are made for."""
+
+    group: int
+    survey: Survey
+    bands: list[Band]
+
+
+_Solved = tuple[int, Band, Real]
+"""A group, a band, and its filters: (mode, measurement, Q or U, cell)."""
+
+
+def _solve_groups(job: _Job, tasks: list[_Task], work: Work) -> Iterator[_Solved]:
+    """Give each factorisation to a worker, or else share out each group's own work."""
+    if work.executor and job.plan.factorised and len(tasks) > 1:
+        for _, solved in run_tasks(_solve_alone, job, tasks, work, label="filters"):
+            yield from solved
+    else:
+        for task in tasks:
+            yield from _solve_group(job, task, work)
+
+
+def _solve_alone(job: _Job, task: _Task) -> list[_Solved]:
+    return list(_solve_group(job, task, Work()))
+
+
+def _solve_group(job: _Job, task: _Task, work: Work) -> Iterator[_Solved]:
+    """Solve for each band's filters, and scale them to recover their modes on average.
+
+    Every group's amplitudes are then in the same units, and can be averaged.
+    """
+    inverse, cells = InverseCovariance(task.survey, job.theory), job.plan.cells
+    if job.plan.factorised:
+        inverse.factorise(cells, work)
+    for lo, hi in task.bands:
+        sets = job.sets[lo, hi]
+        modes, gains = len(sets[0][1]), np.zeros(len(sets))
+        filters = np.empty((modes, len(sets), 2, len(cells)), np.float32)
+        for solved in inverse.solve_modes(sets, work, label=f"filters {lo}-{hi}"):
+            rows = slice(solved.first, solved.first + len(solved.fields))
+            filters[rows, solved.set] = solved.fields
+            gains[solved.set] += solved.gain
+        filters *= (modes / gains).astype(np.float32)[:, None, None]
+        yield task.group, (lo, hi), filters
