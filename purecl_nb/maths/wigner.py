@@ -37,7 +37,8 @@ def wigner_integral(values: Real | Complex, a: int, b: int, lmax: int) -> Comple
     theta, weights = gauss_legendre(values.shape[-1])
     m, spins, mixing, norm = _one_order(a, b, lmax)
     fourier = (mixing.conj().T @ (values * weights))[..., None]
-    alm = to_harmonics(fourier, spins, theta, m, lmax)[:, 0]
+    used = slice(1 + np.flatnonzero(values.any(axis=0)).max(initial=0))  # then zeros
+    alm = to_harmonics(fourier[:, used], spins, theta[used], m, lmax)[:, 0]
     return np.asarray(_UNMIX.conj().T @ alm * norm, complex)
 
 

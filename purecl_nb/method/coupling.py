@@ -15,6 +15,7 @@ from numpy.polynomial import Chebyshev
 from scipy.special import i0
 
 from purecl_nb.maths.arrays import Complex, Real
+from purecl_nb.maths.legendre import field_rows
 from purecl_nb.maths.transforms import Patch
 from purecl_nb.maths.wigner import gauss_legendre, wigner_integral, wigner_sum
 
@@ -126,7 +127,7 @@ def pseudo_windows(
     X X'* is ``sum_l T+ (EE + BB)`` and that of X X' is ``sum_l T- (EE - BB + 2i EB)``.
     T is the transform of the band's correlation function times that of the weights.
     """
-    thinned, top, step = _within_patch(patch, lmax + bands[-1][1] - 1)
+    thinned, top, step = within_patch(patch, lmax + bands[-1][1] - 1)
     near = step > 0  # no two pixels are further apart
     theta = gauss_legendre(top + 1)[0][near]
     of_weights = _weight_correlations(thinned, e, b, theta, top)
@@ -187,7 +188,25 @@ def _weight_correlations(
     }
 
 
-def _within_patch(patch: Patch, top: int) -> tuple[Patch, int, Real]:
+def spectra_from_few_orders(
+    patch: Patch, fields: Real, spins: Sequence[int], lmax: int
+) -> Real:
+    """Return `Patch.spectra` exactly, from the orders that `within_patch` keeps."""
+    thinned, top, step = within_patch(patch, lmax)
+    theta, _ = gauss_legendre(top + 1)
+    with_copies = thinned.spectra(fields, spins, top)
+    spectra = np.zeros((len(fields), len(fields), lmax + 1))
+    for (s, rows), (t, columns) in combinations_with_replacement(field_rows(spins), 2):
+        block = with_copies[rows, columns]
+        parts = _FROM_ROWS[:, : block.shape[0], : block.shape[1]]
+        correlation = wigner_sum(np.einsum("pij,ijl->pl", parts, block), s, t, theta)
+        alone = wigner_integral(step * correlation, s, t, lmax) * mode_density(lmax)
+        spectra[rows, columns] = np.einsum("pij,pl->ijl", parts.conj(), alone).real / 2
+        spectra[columns, rows] = np.einsum("ijl->jil", spectra[rows, columns])
+    return spectra
+
+
+def within_patch(patch: Patch, top: int) -> tuple[Patch, int, Real]:
     """Return how to sum over pairs of pixels from fewer orders, with the same result.
 
     Thinning adds copies of the patch. If they stand further off than its diameter, a
@@ -213,6 +232,9 @@ def _smooth_step(x: Real) -> Real:
     area = slope.integ(lbnd=1)
     return np.where(x < 1, area(x.clip(-1, 1)) / area(-1), 0)
 
+
+# The products X* X' and X* X'* of X = G + iC, in terms of those of G and C.
+_FROM_ROWS = np.array([[[1, 1j], [-1j, 1]], [[1, -1j], [-1j, -1]]])
 
 # G + iC of the E weight and of W0, W1 and W2, in terms of their six real rows.
 _COMPLEX_FIELDS = np.array(

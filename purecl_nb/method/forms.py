@@ -14,7 +14,7 @@ from purecl_nb.maths.modes import Modes, mode_count
 from purecl_nb.maths.parallel import run_tasks
 from purecl_nb.maths.transforms import Patch
 from purecl_nb.method.coupling import band_weighting, noise_factors, pseudo_windows
-from purecl_nb.method.multipoles import adjoints, pseudo_multipoles
+from purecl_nb.method.multipoles import adjoints, pseudo_multipoles, pseudo_products
 from purecl_nb.method.weights import Weights
 from purecl_nb.model.data_model import DataModel
 from purecl_nb.model.noise import Noise
@@ -172,11 +172,7 @@ class PseudoForms:
     def _by_multipole(self, maps: Sequence[Real]) -> Real:
         """Return the spectra, summed over m, with the axes (map, map, spectrum, l)."""
         lmax = self.bands[-1][1] - 1
-        alm = np.vstack(
-            [pseudo_multipoles(self.patch, self.e, self.b, qu, lmax) for qu in maps]
-        )
-        products = self.patch.cross_spectra(alm, alm)
-        by_map = products.reshape(len(maps), 2, len(maps), 2, lmax + 1)
+        by_map = pseudo_products(self.patch, self.e, self.b, maps, lmax)
         return np.einsum("kab,iajbl->ijkl", FROM_PRODUCTS, by_map)
 
     def _from_white(self, noise: Noise) -> Real:

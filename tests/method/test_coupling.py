@@ -4,11 +4,12 @@ from brute_force import DenseSky, disc
 
 from purecl_nb.maths.transforms import Patch
 from purecl_nb.method.coupling import (
-    _within_patch,
     noise_factors,
     pseudo_windows,
     signal_kernel,
+    within_patch,
 )
+from purecl_nb.method.multipoles import pseudo_products
 
 NSIDE, LMAX, BANDS = 8, 26, [(2, 5), (5, 12)]
 PIXELS = disc(NSIDE, 350, -35, 28)
@@ -66,7 +67,7 @@ def test_windows_from_few_orders_match_the_sum_over_all(place, monkeypatch):
     patch = Patch(128, disc(128, *place, 6))
     e, *b = np.random.default_rng(2).normal(size=(6, patch.pixels.size))
     arguments = patch, e, np.array(b), [(20, 60), (60, 150)], 383, 4
-    assert _within_patch(patch, 383 + 149)[0].stride > 1
+    assert within_patch(patch, 383 + 149)[0].stride > 1
     thinned = pseudo_windows(*arguments)
     monkeypatch.setattr(Patch, "stride_for", lambda *_: 1)
     whole = pseudo_windows(*arguments)
@@ -79,3 +80,18 @@ def test_windows_do_not_jump_when_e_and_b_share_a_taper(rows):
     shared = pseudo_windows(PATCH, b[0], b, BANDS, LMAX, 4)
     apart = pseudo_windows(PATCH, b[0] * (1 + 1e-13), b, BANDS, LMAX, 4)
     assert np.abs(shared - apart).max() < 1e-11 * np.abs(apart).max()
+
+
+@pytest.mark.parametrize(("rows", "shared"), [(5, True), (5, False), (1, False)])
+def test_spectra_from_few_orders_match_the_sum_over_all(rows, shared, monkeypatch):
+    patch, rng = Patch(256, disc(256, 355, -20, 4)), np.random.default_rng(3)
+    b = rng.normal(size=(rows, patch.pixels.size))
+    b[1:] *= 30  # so that the counterterms count
+    e = b[0] if shared else rng.normal(size=patch.pixels.size)
+    arguments = patch, e, b, rng.normal(size=(2, 2, patch.pixels.size)), 500
+    assert within_patch(patch, 500)[0].stride > 1
+    thinned = pseudo_products(*arguments)
+    monkeypatch.setattr(Patch, "stride_for", lambda *_: 1)
+    whole = pseudo_products(*arguments)
+    scale = np.abs(whole).max(axis=(0, 1, 2, 3))
+    assert np.all(np.abs(thinned - whole) <= 1e-8 * scale)
