@@ -26,6 +26,7 @@ from scipy.stats import chi2
 import purecl_nb as pcl
 from purecl_nb.method.objective import Objective
 from purecl_nb.model.aliasing import Aliasing
+from purecl_nb.paper.budget import print_budget
 from purecl_nb.paper.claims import table
 from purecl_nb.paper.plots import show, show_map, show_spin, use_style
 from purecl_nb.paper.progress import progress
@@ -208,16 +209,7 @@ print(f"The errors come from the {errors_from}.", forecast, sep="\n")
 # by less the more skies there are.
 
 # %% tags=["hide-input"]
-budget = None
-if survey.filter and not survey.filter.known:
-    budget = pcl.simulation_budget(estimator, theory)
-    print(budget)
-    if errors_from == "simulations":
-        print("The errors are the scatter of your simulations, and leave that out.")
-    else:
-        print("The errors include that. They are approximate, to about a fifth.")
-else:
-    print("No filter here is simulated.")
+budget = print_budget(estimator, theory, errors_from)
 
 # %% [markdown]
 # ## The spectra

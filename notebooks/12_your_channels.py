@@ -25,6 +25,7 @@ import sacc
 from scipy import sparse
 
 import purecl_nb as pcl
+from purecl_nb.paper.budget import print_budget
 from purecl_nb.paper.claims import table
 from purecl_nb.paper.plots import show, show_map, use_style
 from purecl_nb.paper.progress import progress
@@ -189,19 +190,7 @@ print(f"The errors come from the {errors_from}.")
 # by less the more skies there are.
 
 # %% tags=["hide-input"]
-budget = None
-every = [
-    x for one in surveys.values() for x in (one if isinstance(one, list) else [one])
-]
-if any(x.filter and not x.filter.known for x in every):
-    budget = pcl.simulation_budget(joint, theory)
-    print(budget)
-    if errors_from == "simulations":
-        print("The errors are the scatter of your simulations, and leave that out.")
-    else:
-        print("The errors include that. They are approximate, to about a fifth.")
-else:
-    print("No filter here is simulated.")
+budget = print_budget(joint, theory, errors_from)
 
 
 # %% tags=["hide-input"]
