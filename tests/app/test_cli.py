@@ -99,6 +99,14 @@ def test_notebooks_run_side_by_side_and_a_failure_stops_the_rest(
     assert_untouched(project)
 
 
+def test_slow_notebooks_start_first_but_are_listed_in_order(monkeypatch):
+    started, names = [], ["01_quick", "03_slow", "07_slowest", "08_quick"]
+    monkeypatch.setattr(running, "thread_count", lambda: 1)
+    monkeypatch.setattr(running, "execute", lambda _, name, **__: started.append(name))
+    assert list(running.run_notebooks(dict.fromkeys(names))) == names
+    assert started == ["07_slowest", "03_slow", "01_quick", "08_quick"]
+
+
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_stops_the_kernel_and_keeps_the_earlier_report(project, stop):
     mark = project / "docs/pid"

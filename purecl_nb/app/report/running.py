@@ -15,22 +15,21 @@ from purecl_nb.app.execute import execute
 from purecl_nb.maths.parallel import thread_count
 from purecl_nb.readers.limits import available_memory
 
-MOST_AT_ONCE = 4  # the notebooks that share the cache take longer than the rest
+MOST_AT_ONCE = 4  # with more, the slowest notebook alone would set the time
 NOTEBOOK_BYTES = 2e9
-# Idle threads would otherwise spin on a core that another notebook needs.
-_NO_SPINNING = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
+SLOWEST = ("07", "11", "10", "05", "03", "04")  # start first, in this order
 
 
 def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
     """Fill in the notebooks' outputs, and return the seconds that each took.
 
-    Each gets twice its share of the cores, to take up what another leaves idle in a
-    serial step or while it waits for the cache. The first failure, or an interruption,
-    stops them all.
+    Each keeps to its share of the cores, because linear algebra wastes much time when
+    its threads must queue. The quick ones go last, so that every core is busy to the
+    end. The first failure, or an interruption, stops them all.
     """
     cores, room = thread_count(), int(available_memory() // NOTEBOOK_BYTES)
     at_once = max(min(cores, room, MOST_AT_ONCE), 1)
-    threads = _NO_SPINNING | {"OMP_NUM_THREADS": str(min(cores, 2 * cores // at_once))}
+    threads = {"OMP_NUM_THREADS": str(cores // at_once)}
     seconds: dict[str, float] = {}
     stopped, earlier = Event(), set(psutil.Process().children())
 
@@ -44,7 +43,7 @@ def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
         seconds[name] = round(time.monotonic() - began, 1)
 
     with ThreadPoolExecutor(at_once) as pool:
-        jobs = [pool.submit(run, name) for name in notebooks]
+        jobs = [pool.submit(run, name) for name in sorted(notebooks, key=_turn)]
         try:
             for job in as_completed(jobs):
                 job.result()
@@ -55,3 +54,9 @@ def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
                     with suppress(psutil.NoSuchProcess):
                         kernel.kill()
     return {name: seconds[name] for name in notebooks}
+
+
+def _turn(name: str) -> int:
+    """Return a notebook's place in the queue."""
+    number = name[:2]
+    return SLOWEST.index(number) if number in SLOWEST else len(SLOWEST)
