@@ -18,6 +18,8 @@ from purecl_nb.readers.limits import available_memory
 MOST_AT_ONCE = 4  # with more, the slowest notebook alone would set the time
 NOTEBOOK_BYTES = 2e9
 SLOWEST = ("07", "11", "10", "05", "03", "04")  # start first, in this order
+# glibc would give back each large array, and fetch fresh pages for the next.
+_REUSE_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 
 
 def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
@@ -29,7 +31,7 @@ def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
     """
     cores, room = thread_count(), int(available_memory() // NOTEBOOK_BYTES)
     at_once = max(min(cores, room, MOST_AT_ONCE), 1)
-    threads = {"OMP_NUM_THREADS": str(cores // at_once)}
+    environment = _REUSE_MEMORY | {"OMP_NUM_THREADS": str(cores // at_once)}
     seconds: dict[str, float] = {}
     stopped, earlier = Event(), set(psutil.Process().children())
 
@@ -39,7 +41,7 @@ def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
         seconds[name], began = 0.0, time.monotonic()
         tqdm.write(f"[{len(seconds)}/{len(notebooks)}] Running {name}")
         sys.stdout.flush()
-        execute(notebooks[name], name, environment=threads)
+        execute(notebooks[name], name, environment=environment)
         seconds[name] = round(time.monotonic() - began, 1)
 
     with ThreadPoolExecutor(at_once) as pool:
