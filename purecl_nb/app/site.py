@@ -18,6 +18,7 @@ from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell, new_output
 
 from purecl_nb.app.scoreboard import claims_table
+from purecl_nb.maths.parallel import thread_count
 from purecl_nb.paper.claims import CLAIM_MIME, RECORD_MIME
 
 _THEME = Path(__file__).with_name("theme")
@@ -106,6 +107,7 @@ def _sphinx(source: Path, html: Path) -> list[str]:
     """Run Sphinx and return its warnings."""
     command = [sys.executable, "-m", "sphinx", "-q", "--no-color", "-b", "html"]
     command += ["-c", str(_THEME), "-d", str(html.with_name("doctrees"))]
+    command += ["-j", str(thread_count())]
     run = subprocess.run([*command, source, html], capture_output=True, text=True)
     lines = run.stderr.replace(f"{source}/", "").strip().splitlines()
     if run.returncode:
