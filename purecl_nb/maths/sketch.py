@@ -80,7 +80,9 @@ class Sketch:
             for start in range(0, self.ell.size, _CHUNK):
                 part = slice(start, start + _CHUNK)
                 left = self.values[field, :, part].astype(float)
-                right = other.values[field, :, part].astype(float)
+                right = left  # NumPy then computes only half of each product
+                if other is not self:
+                    right = other.values[field, :, part].astype(float)
                 total += _products(left, right, self.ell[part], spectra[:, field])
         return total
 

@@ -27,6 +27,7 @@ from purecl_nb.readers.limits import require_memory
 
 FEWEST_DRAWS = 4  # enough for a rough uncertainty
 FEWEST_MODES = 12  # a band with fewer gets no more draws for it
+MANY_MODES = 10_000  # a band with more is good to 0.5% from only two draws
 FAR_THINNING = 8  # of the orders far above a draw's bands, which only leak into them
 
 
@@ -90,8 +91,8 @@ def draws_needed(modes: Real, accuracy: float, *, scaled: bool = False) -> Integ
     check_accuracy(accuracy)
     usual, least = (2, 4 / 3) if scaled else (1, 1)
     worth = np.maximum(usual * modes, least * FEWEST_MODES)
-    draws = np.maximum(1 / (2 * worth * accuracy**2), FEWEST_DRAWS / least)
-    return np.ceil(draws).astype(int)
+    fewest = np.where(modes > MANY_MODES, 2, FEWEST_DRAWS / least)
+    return np.ceil(np.maximum(1 / (2 * worth * accuracy**2), fewest)).astype(int)
 
 
 def sample_covariance(

@@ -10,7 +10,7 @@ from purecl_nb.maths.parallel import run_tasks
 from purecl_nb.maths.sketch import Sketch, Tier, random_tiers
 from purecl_nb.model.data_model import DataModel
 
-_BATCH = 12 * 2**18  # over npix, this many fields share the set-up of a transform
+_BATCH = 2**20  # pixels and harmonics of the fields that are transformed together
 _WEAK_RED = 0.05  # of the white level: red noise under this is summed over few orders
 _FAINT_RED = 1e-3  # and under this, error bars leave it out
 _RED_THINNING = 8
@@ -83,13 +83,15 @@ def _sketch(
     model: DataModel, index: int, fields: Real, tiers: list[Tier], *, red: bool = False
 ) -> Sketch:
     """Return the sketch of fields, once they are taken back through a map's filter."""
-    sketch, step = Sketch(tiers, len(fields)), max(_BATCH // model.patch.grid.npix, 1)
+    sketch = Sketch(tiers, len(fields))
+    numbers = model.patch.pixels.size + sketch.ell.size
+    step = max(_BATCH // numbers, 1)
     batches = [slice(start, start + step) for start in range(0, len(fields), step)]
 
     def values(fields: Real, batch: slice) -> Real:
         return sketch.of(model.adjoint(index, fields[batch], red=red))
 
-    size = 100 * step * model.patch.pixels.size
+    size = 100 * step * numbers
     for i, found in run_tasks(values, fields, batches, task_bytes=size):
         sketch.values[:, batches[i]] = found
     return sketch

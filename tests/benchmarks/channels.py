@@ -1,6 +1,12 @@
-"""Six channels of four splits at nside 256, from files to SACC, through the command."""
+"""Six channels of four splits at nside 256, from files to SACC, through the command.
 
-import resource
+Usage: channels.py [CHECKOUT]
+
+Given another checkout of this package, it times that too, on the same files.
+"""
+
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -53,14 +59,21 @@ def time_the_spectra(folder):
         print(f"{4 * count} maps, {count * (count + 1) // 2} pairs: {seconds:.1f} s")
 
 
+def time_the_command(folder, checkout):
+    command = [sys.executable, "-m", "purecl_nb.app.cli", "survey", "settings.toml"]
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    child = subprocess.Popen(command, cwd=folder, env=environment)
+    seconds, (_, failed, used) = timed(lambda: os.wait4(child.pid, 0))
+    assert not failed
+    cpu, peak = used.ru_utime + used.ru_stime, used.ru_maxrss / 1e6  # kB on Linux
+    print(f"{checkout}: {seconds:.0f} s, {cpu:.0f} s of CPU, {peak:.2f} GB", flush=True)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         write_inputs(folder := Path(scratch))
-        command = [sys.executable, "-m", "purecl_nb.app.cli", "survey", "settings.toml"]
-        seconds = timed(lambda: subprocess.run(command, cwd=folder, check=True))[0]
-        used = resource.getrusage(resource.RUSAGE_CHILDREN)  # kB on Linux
-        print(
-            f"{seconds:.0f} s, {used.ru_utime:.0f} s of CPU, "
-            f"{used.ru_maxrss / 1e6:.2f} GB"
-        )
+        time_the_command(folder, Path(pcl.__file__).parents[1])
         time_the_spectra(folder)
+        for checkout in sys.argv[1:]:
+            shutil.rmtree(folder / "survey")
+            time_the_command(folder, Path(checkout).resolve())
