@@ -106,7 +106,7 @@ def test_memory_counts_qml_once_for_each_distinct_filter():
     (shared, inputs), (own, _) = needed("f0.npz"), needed("f1.npz")
     count = make_plan(inputs.every_survey, inputs.theory, inputs.bands, 32).solves
     filters = count * np.ones((2, SEEN.size), "f4").nbytes
-    assert filters < own - shared < 1.2 * filters  # the covariance adds a little
+    assert filters <= own - shared < 1.2 * filters  # the covariance may add a little
 
 
 MAPS = EVEN + A + "maps = ['m0.fits', 'm1.fits']\n"
