@@ -154,7 +154,9 @@ show("How the mean pseudo-bandpower falls, step by step, in each solve for E and
 
 # %%
 if qml:
-    estimator = pcl.QMLEstimator(weights, theory, below=qml, **work)
+    estimator = pcl.QMLEstimator(
+        weights, theory, below=qml, checkpoint=checkpoint, **work
+    )
 else:
     estimator = pcl.Estimator(weights, **work)
 expected = estimator.expected(theory)

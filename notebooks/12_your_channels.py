@@ -153,7 +153,9 @@ show("Maps of the noise on the shared footprint, and of the optimised weight W0.
 # Without maps, the result is a forecast.
 
 # %%
-joint = pcl.JointEstimator(weights, surveys, theory=theory, qml=qml, **work)
+joint = pcl.JointEstimator(
+    weights, surveys, theory=theory, qml=qml, checkpoint=checkpoint, **work
+)
 expected = joint.expected(theory)
 measured = joint(maps) if any(maps.values()) else None
 spectra = measured or expected

@@ -29,6 +29,8 @@ _METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python", "pygments_lexer": "ipython3"},
 }
+# glibc would give back each large array, and fetch fresh pages for the next.
+REUSE_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 _SILENT = logging.Logger(__name__, logging.CRITICAL)  # failures are raised instead
 
 

@@ -200,7 +200,13 @@ def test_unequal_filtered_splits_get_qml_and_errors_from_simulations(key, monkey
         f"fwhm = 200\ndepth = {depths}\nfilter = ['a.npz', 'b.npz']\n"
         f"maps = ['amap.fits', 'bmap.fits']\n{key} = ['a[0-9]*.fits', 'b[0-9]*.fits']\n"
     )
+    kept, clear = [], command._clear
+    monkeypatch.setattr(
+        command, "_clear", lambda x: kept.extend(x.iterdir()) or clear(x)
+    )
     assert main(["survey", "settings.toml"]) == 0
+    assert {path.name.split("-")[0] for path in kept} == {"weights", "qml"}
+    assert not Path("survey.checkpoint").exists()
     results = read_results()
     assert results["errors_from"] == key.replace("_", " ") and results["qml"] == 32
     assert len(results["channels"]["x"]["surveys"]) == 2

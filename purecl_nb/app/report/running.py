@@ -11,15 +11,13 @@ import psutil
 from nbformat import NotebookNode
 from tqdm import tqdm
 
-from purecl_nb.app.execute import execute
+from purecl_nb.app.execute import REUSE_MEMORY, execute
 from purecl_nb.maths.parallel import thread_count
 from purecl_nb.readers.limits import available_memory
 
 MOST_AT_ONCE = 4  # with more, the slowest notebook alone would set the time
 NOTEBOOK_BYTES = 2e9
 SLOWEST = ("07", "11", "10", "05", "03", "04")  # start first, in this order
-# glibc would give back each large array, and fetch fresh pages for the next.
-_REUSE_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 
 
 def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
@@ -31,7 +29,7 @@ def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
     """
     cores, room = thread_count(), int(available_memory() // NOTEBOOK_BYTES)
     at_once = max(min(cores, room, MOST_AT_ONCE), 1)
-    environment = _REUSE_MEMORY | {"OMP_NUM_THREADS": str(cores // at_once)}
+    environment = REUSE_MEMORY | {"OMP_NUM_THREADS": str(cores // at_once)}
     seconds: dict[str, float] = {}
     stopped, earlier = Event(), set(psutil.Process().children())
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from nbformat.v4 import new_markdown_cell
 
-from purecl_nb.app.execute import execute, read_source
+from purecl_nb.app.execute import REUSE_MEMORY, execute, read_source
 from purecl_nb.app.publish import publishing
 from purecl_nb.app.site import build_site
 from purecl_nb.app.survey.flags import settings_of
@@ -46,12 +46,13 @@ def run(arguments: argparse.Namespace) -> None:
         settings.write(draft / SETTINGS)
         checkpoint = _checkpoint(output)
         machine = {DASK: arguments.dask, MPI: arguments.mpi, CHECKPOINT: checkpoint}
+        variables = {key: str(value or "") for key, value in machine.items()}
         name = "12_your_channels" if settings.joint else "08_your_survey"
         notebook = read_source(resource("notebooks") / f"{name}.py")
         execute(
             notebook,
             name,
-            environment={key: str(value or "") for key, value in machine.items()},
+            environment=REUSE_MEMORY | variables,
             python=python,
             folder=draft,
             verbose=True,
