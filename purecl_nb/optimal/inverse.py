@@ -34,7 +34,7 @@ MAX_STEPS = 1000
 LARGEST_MODES = 20  # E modes that span the patch, and far outshine all the others
 NOISE_FLOOR = 0.01  # of the unfiltered noise, kept so that C is positive definite
 _WRITTEN_SKY = 6000  # pixels, up to which the sky's own covariance is written out
-_COLUMNS = 64  # of C, which are made at once
+_BATCH = 2**18  # pixels, over the columns of C that are made at once
 _RIDGE = 1e-10  # on its diagonal, since averages at a ragged edge can be nearly alike
 _STEPS, _FILTERED_STEPS = 25, 100  # thinned products with C that a solve costs
 
@@ -129,7 +129,8 @@ class InverseCovariance:
             through_sky = partial(_through_matrix, self._sky_matrix())
             work = Work(progress=work.progress)
         matrix, shared = PackedMatrix(size), (self, cells, through_sky)
-        batches = np.array_split(np.arange(size), size // _COLUMNS + 1)
+        step = int(np.clip(_BATCH // patch.pixels.size, 8, 64))
+        batches = np.array_split(np.arange(size), size // step + 1)
         for i, columns in run_tasks(
             _columns, shared, batches, work, label="matrix", task_bytes=1e8
         ):

@@ -110,41 +110,32 @@ def qml_forms(
     A group's filters are made for the survey in it that knows the most about BB, and
     the modes for the best of all.
     """
-    model = DataModel(surveys, None, noises=[])
-    plan, ranked = (
-        make_plan(surveys, theory, bands, below),
-        _ranked(surveys, theory, below),
-    )
-    leaders = [
-        surveys[next(i for i in ranked if model.groups[i] == group)]
-        for group in range(len(model.leaders))
-    ]
+    plan = make_plan(surveys, theory, bands, below)
+    model, ranked = DataModel(surveys, None, []), _ranked(surveys, theory, below)
+    groups = range(len(model.leaders))
+    deepest = [surveys[next(i for i in ranked if model.groups[i] == x)] for x in groups]
     remedy = "use a lower limit or coarser pixels"
-    require_memory(len(leaders) * plan.filter_bytes, f"QML below l = {below}", remedy)
+    require_memory(len(groups) * plan.filter_bytes, f"QML below l = {below}", remedy)
 
     sets = _mode_sets(surveys[ranked[0]], model.patch, plan, work, checkpoint)
     job = _Job(theory, plan, sets)
-    stores = [
-        Checkpoint(checkpoint, "qml", job.key(x) if checkpoint else None)
-        for x in leaders
-    ]
-    forms, missing = {}, [list[Band]() for _ in leaders]
-    for band, measured in plan.measured.items():
-        shape = len(leaders), len(sets[band][0][1]), len(measured), 2, len(plan.cells)
-        forms[band] = QMLForms(
-            [band], measured, np.empty(shape, np.float32), plan.cells
-        )
-        for group, store in enumerate(stores):
-            if saved := store.load(band):
-                forms[band].filters[group] = saved["filters"]
+    filters = {x: np.empty((len(groups), *job.shape(x)), np.float32) for x in sets}
+    stores, tasks = [], []
+    for group, survey in enumerate(deepest):
+        stores.append(Checkpoint(checkpoint, "qml", checkpoint and job.key(survey)))
+        missing = []
+        for band in sets:
+            if saved := stores[group].load(band):
+                filters[band][group] = saved["filters"]
             else:
-                missing[group].append(band)
+                missing.append(band)
+        if missing:
+            tasks.append(_Task(group, survey, missing))
 
-    tasks = [_Task(i, leaders[i], todo) for i, todo in enumerate(missing) if todo]
-    for group, band, filters in _solve_groups(job, tasks, work):
-        forms[band].filters[group] = filters
-        stores[group].save(band, {"filters": filters})
-    return list(forms.values())
+    for group, band, solved in _solve_groups(job, tasks, work):
+        filters[band][group] = solved
+        stores[group].save(band, {"filters": solved})
+    return [QMLForms([x], plan.measured[x], filters[x], plan.cells) for x in sets]
 
 
 def _ranked(surveys: Sequence[Survey], theory: Theory, below: int) -> list[int]:
@@ -209,6 +200,11 @@ class _Job:
     plan: Plan
     sets: _Sets
 
+    def shape(self, band: Band) -> tuple[int, ...]:
+        """Return that of a group's filters: (mode, measurement, Q or U, cell)."""
+        _, vectors = self.sets[band][0]
+        return len(vectors), len(self.sets[band]), 2, len(self.plan.cells)
+
     def key(self, survey: Survey) -> object:
         """Return all that a survey's filters depend on, to name a checkpoint by."""
         plan, cells = self.plan, self.plan.cells.matrix
@@ -226,7 +222,7 @@ class _Task(NamedTuple):
 
 
 _Solved = tuple[int, Band, Real]
-"""A group, a band, and its filters: (mode, measurement, Q or U, cell)."""
+"""A group, a band, and its filters."""
 
 
 def _solve_groups(job: _Job, tasks: list[_Task], work: Work) -> Iterator[_Solved]:
@@ -248,16 +244,15 @@ def _solve_group(job: _Job, task: _Task, work: Work) -> Iterator[_Solved]:
 
     Every group's amplitudes are then in the same units, and can be averaged.
     """
-    inverse, cells = InverseCovariance(task.survey, job.theory), job.plan.cells
+    inverse = InverseCovariance(task.survey, job.theory)
     if job.plan.factorised:
-        inverse.factorise(cells, work)
+        inverse.factorise(job.plan.cells, work)
     for lo, hi in task.bands:
         sets = job.sets[lo, hi]
-        modes, gains = len(sets[0][1]), np.zeros(len(sets))
-        filters = np.empty((modes, len(sets), 2, len(cells)), np.float32)
+        filters, gains = np.empty(job.shape((lo, hi)), np.float32), np.zeros(len(sets))
         for solved in inverse.solve_modes(sets, work, label=f"filters {lo}-{hi}"):
             rows = slice(solved.first, solved.first + len(solved.fields))
             filters[rows, solved.set] = solved.fields
             gains[solved.set] += solved.gain
-        filters *= (modes / gains).astype(np.float32)[:, None, None]
+        filters *= (len(filters) / gains).astype(np.float32)[:, None, None]
         yield task.group, (lo, hi), filters
