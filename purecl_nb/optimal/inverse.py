@@ -35,7 +35,7 @@ LARGEST_MODES = 20  # E modes that span the patch, and far outshine all the othe
 NOISE_FLOOR = 0.01  # of the unfiltered noise, kept so that C is positive definite
 _WRITTEN_SKY = 6000  # pixels, up to which the sky's own covariance is written out
 _BATCH = 2**18  # pixels, over the columns of C that are made at once
-_RIDGE = 1e-10  # on its diagonal, since averages at a ragged edge can be nearly alike
+_RIDGE = 1e-10  # on C's diagonal, since averages at a ragged edge can be nearly alike
 _STEPS, _FILTERED_STEPS = 25, 100  # thinned products with C that a solve costs
 
 _building = Lock()
@@ -195,10 +195,8 @@ class InverseCovariance:
 
         matrix = written_out(self._kernel)
         if noise.red is not None:
-            red, sigma = (
-                written_out(np.eye(2)[..., None] * noise.red),
-                np.tile(noise.sigma, 2),
-            )
+            red = written_out(np.eye(2)[..., None] * noise.red)
+            sigma = np.tile(noise.sigma, 2)
             red *= sigma
             red *= sigma[:, None]
             matrix += red
@@ -290,9 +288,8 @@ def _through_matrix(matrix: Real, qu: Real) -> Real:
     """Multiply maps by a symmetric matrix. Those that touch few pixels cost little."""
     rows = qu.reshape(len(qu), -1)
     mostly_zero = np.count_nonzero(rows) < rows.size / 10
-    return ((sparse.csr_array(rows) if mostly_zero else rows) @ matrix).reshape(
-        qu.shape
-    )
+    product = sparse.csr_array(rows) @ matrix if mostly_zero else rows @ matrix
+    return product.reshape(qu.shape)
 
 
 def _columns(shared: tuple[InverseCovariance, Cells, Operator], batch: Integer) -> Real:

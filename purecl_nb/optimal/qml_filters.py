@@ -32,6 +32,7 @@ from purecl_nb.survey.survey import Survey
 from purecl_nb.survey.theory import Theory
 
 _RESOLVED = 2.2  # averages serve bands that end by this many times their nside
+_SAVING = 4  # they cost a little precision, so must be this many times quicker
 
 Folder = str | PathLike[str] | None
 
@@ -84,7 +85,8 @@ def make_plan(
         return Plan(measured, counts, cells, factorised)
 
     dense = plan_on(informative_cells(best, best.signal(theory)), True)
-    if any(factorising_pays(x, dense.cells, dense.solves) for x in surveys):
+    margin = _SAVING if dense.cells.nside else 1
+    if any(factorising_pays(x, dense.cells, dense.solves // margin) for x in surveys):
         reach = int(_RESOLVED * (dense.cells.nside or best.lmax))
         if every[count - 1][1] <= reach:
             return dense

@@ -8,6 +8,7 @@ from real_maps import scan_filter
 
 import purecl_nb as pcl
 from purecl_nb.optimal import cells
+from purecl_nb.optimal.inverse import factorising_pays
 from purecl_nb.optimal.qml_filters import make_plan
 
 PLANCK, BANDS = pcl.Theory.planck2018(), pcl.Bands([12, 24, 38])
@@ -58,3 +59,12 @@ def test_bands_past_the_averages_resolution_get_a_warning(monkeypatch):
     with pytest.warns(UserWarning, match="factorised only up to l = 3.*lower limit"):
         plan = make_plan([SURVEY], PLANCK, BANDS, 38)
     assert not plan.factorised and len(plan.cells) == PIXELS.size
+
+
+def test_averages_are_not_used_where_iterating_is_nearly_as_quick(monkeypatch):
+    monkeypatch.setattr(cells, "MOST_CELLS", 600)
+    unfiltered = pcl.Survey.from_pixels(48, PIXELS, SIGMA, fwhm=150.0)
+    averages = cells.informative_cells(unfiltered, unfiltered.signal(PLANCK))
+    plan = make_plan([unfiltered], PLANCK, BANDS, 24)
+    assert averages.nside and factorising_pays(unfiltered, averages, plan.solves)
+    assert not plan.factorised
