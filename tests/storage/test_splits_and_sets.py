@@ -97,7 +97,10 @@ def test_each_map_is_checked_against_its_own_survey_and_all_share_the_cut():
         assert np.array_equal(survey.pixels, SEEN[X[SEEN] > 0])
 
 
-def test_memory_counts_qml_once_for_each_distinct_filter():
+def test_memory_counts_qml_once_for_each_distinct_filter(monkeypatch):
+    # The factorisation is the same for both, and would hide the covariance's part.
+    monkeypatch.setattr("purecl_nb.storage.memory.factorising_bytes", lambda *_: 0)
+
     def needed(second):
         settings = read(f"qml = 32\n{EVEN}{A}filter = ['f0.npz', '{second}']")
         inputs = settings.load()
@@ -106,7 +109,7 @@ def test_memory_counts_qml_once_for_each_distinct_filter():
     (shared, inputs), (own, _) = needed("f0.npz"), needed("f1.npz")
     count = make_plan(inputs.every_survey, inputs.theory, inputs.bands, 32).solves
     filters = count * np.ones((2, SEEN.size), "f4").nbytes
-    assert filters <= own - shared < 1.2 * filters  # the covariance may add a little
+    assert filters < own - shared < 1.2 * filters  # the covariance adds a little
 
 
 MAPS = EVEN + A + "maps = ['m0.fits', 'm1.fits']\n"
