@@ -74,7 +74,7 @@ class Modes:
             return self._scale * self._count * alm.view(float)[self._used]
 
         # One step of subspace iteration from a fixed start. The same images give the
-        # operator within their span (Halko, Martinsson and Tropp 2011, section 5.5).
+        # operator within their span, so it need not be applied a second time.
         trials = min(count + _SPARE_TRIALS, self.size)
         start = np.random.default_rng(0).standard_normal((trials, self.size))
         basis, images = np.linalg.qr(np.array([seen(x) for x in start]).T)
