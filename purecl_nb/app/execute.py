@@ -1,5 +1,6 @@
 """Read notebooks from their sources and run them in this interpreter."""
 
+import asyncio
 import atexit
 import logging
 import os
@@ -90,7 +91,8 @@ def _run(client: NotebookClient, **launch: Any) -> None:
     In the main thread nbclient would swallow Ctrl-C and report a dead kernel.
     """
     with ThreadPoolExecutor(1) as pool:
-        job = pool.submit(client.execute, cleanup_kc=True, **launch)
+        # Unlike client.execute, asyncio.run closes the thread's event loop.
+        job = pool.submit(asyncio.run, client.async_execute(cleanup_kc=True, **launch))
         try:
             job.result()
         finally:

@@ -1,5 +1,8 @@
+import gc
 import json
 import sys
+import warnings
+from contextlib import suppress
 
 import pytest
 from nbformat.v4 import new_code_cell, new_notebook
@@ -29,3 +32,14 @@ def test_runs_here_with_parameters_whatever_kernel_is_installed(tmp_path, monkey
 def test_a_dead_kernel_is_named():
     with pytest.raises(NotebookError, match="tiny, cell 2: the kernel died"):
         execute(notebook_of("import os", "os._exit(1)"), "tiny")
+
+
+@pytest.mark.parametrize("source", ["1", "1 / 0", "import os; os._exit(1)"])
+def test_a_run_leaves_no_socket_or_event_loop_open(source):
+    gc.collect()  # what other tests left
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ResourceWarning)
+        with suppress(NotebookError):
+            execute(notebook_of(source), "tiny")
+        gc.collect()
+    assert [str(x.message) for x in caught if x.category is ResourceWarning] == []
