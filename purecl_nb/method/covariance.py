@@ -115,8 +115,7 @@ def sample_covariance(
         `_luck_factors` uses. For several it is None, because scaling them apart would
         spoil the cancellation of the sky that they share.
     """
-    scaled = means is not None and not sampling.eb
-    needed = draws_needed(modes, sampling.accuracy, scaled=scaled)
+    needed = draws_needed(modes, sampling.accuracy, scaled=means is not None)
     needed[:first_requested] = 0
     # Each draw serves all the bands up to the last that still needs it.
     reach = [int(np.flatnonzero(needed > i)[-1]) + 1 for i in range(needed.max())]
@@ -253,12 +252,13 @@ def _luck_factors(means: Real, found: Real, modes: Real, spectra: int) -> Real:
         (mean power / power found) ** (1/2 * modes / (modes + 2)).
 
     The last factor corrects a band of few modes less, since it is tied to its
-    neighbours. EB has no mean to go by, so it is left alone, and saves no draws.
+    neighbours. EB's image is made of the draw's E and its B, which add equally to its
+    variance on average, so it takes the mean of their luck.
     """
     known = (means > 0) & (found > 0)
-    ratios = np.divide(means, found, np.ones_like(found), where=known)
-    factors = np.ones((modes.size, spectra))
-    factors[:, :EB] = ratios ** (modes / (modes + 2) / 2)[:, None]
+    luck = np.divide(found, means, np.ones_like(found), where=known)
+    with_eb = np.column_stack([luck, luck.mean(axis=1)])
+    factors = with_eb[:, :spectra] ** -(modes / (modes + 2) / 2)[:, None]
     return factors.ravel()
 
 

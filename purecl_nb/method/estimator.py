@@ -125,7 +125,7 @@ class Estimator:
             Give the covariance of the cross-spectrum of two maps, each of which has
             the survey's noise, independently of the other.
         eb
-            If false, leave EB out, which about halves the time.
+            If false, leave EB out, which makes each draw cheaper.
         executor
             Runs the draws in parallel.
         progress

@@ -28,13 +28,16 @@ def test_it_matches_dense_algebra_within_its_own_uncertainty(estimator, cross):
     assert np.abs((ours.matrix - dense.matrix) / scale).max() < 0.15
 
 
-def test_scaling_the_draws_narrows_the_scatter_and_adds_no_bias(estimator, monkeypatch):
+@pytest.mark.parametrize("eb, spectra", [(False, slice(2)), (True, slice(2, 3))])
+def test_scaling_the_draws_narrows_the_scatter_and_adds_no_bias(
+    estimator, monkeypatch, eb, spectra
+):
     def ratios():
         runs = [estimator.covariance(THEORY, seed=s, **options) for s in range(60)]
-        return np.array([np.array(c.errors)[:2] for c in runs]) / dense
+        return np.array([np.array(c.errors)[spectra] for c in runs]) / dense
 
-    options = {"accuracy": 0.05, "eb": False}
-    dense = np.array(dense_covariance(estimator, THEORY).errors)[:2]
+    options = {"accuracy": 0.05, "eb": eb}
+    dense = np.array(dense_covariance(estimator, THEORY).errors)[spectra]
     scaled = ratios()
     assert np.all(abs(scaled.mean(axis=0) - 1) < 3.5 * scaled.std(axis=0) / 60**0.5)
 
