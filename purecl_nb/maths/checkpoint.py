@@ -1,6 +1,6 @@
 """Finished tasks, kept on disk so that an interrupted run can resume."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from purecl_nb.maths.atomic import draft_of
 from purecl_nb.maths.digest import digest
+from purecl_nb.maths.parallel import Item, Shared, Work, run_tasks
 
 FORMAT_VERSION = 1
 
@@ -45,6 +46,26 @@ class Checkpoint:
             return
         with draft_of(self.folder / self._name(task)) as draft:
             np.savez(draft, format_version=FORMAT_VERSION, **arrays)
+
+    def complete(
+        self,
+        function: Callable[[Shared, Item], dict[str, Any]],
+        shared: Shared,
+        items: Mapping[Any, Item],
+        work: Work,
+        **options: Any,
+    ) -> dict[Any, dict[str, Any]]:
+        """Return every task's arrays, running and saving those that are not saved.
+
+        `items` has each task's item for `run_tasks`, which takes the other arguments.
+        """
+        done = {task: saved for task in items if (saved := self.load(task))}
+        missing = [task for task in items if task not in done]
+        todo = [items[task] for task in missing]
+        for index, arrays in run_tasks(function, shared, todo, work, **options):
+            done[missing[index]] = arrays
+            self.save(missing[index], arrays)
+        return done
 
     def _name(self, task: tuple[int, ...]) -> str:
         return "-".join([self.prefix, *map(str, task)]) + ".npz"

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from purecl_nb.maths.arrays import Real
 from purecl_nb.maths.checkpoint import Checkpoint
 from purecl_nb.maths.conjugate import solve
-from purecl_nb.maths.parallel import Progress, Work, run_tasks
+from purecl_nb.maths.parallel import Progress, Work
 from purecl_nb.method.objective import Objective
 from purecl_nb.method.preconditioners import PRECONDITIONERS
 from purecl_nb.method.weights import BandWeights, Convergence, Weights
@@ -155,28 +155,22 @@ class _Task(NamedTuple):
     hi: int
     guard: bool
 
-    @property
-    def stored_as(self) -> tuple[int, ...]:
-        """Keeps a guard's rougher solve apart from a band's with the same edges."""
-        return (self.lo, self.hi, 0) if self.guard else (self.lo, self.hi)
+    def name_in(self, store: Checkpoint) -> tuple[int, ...]:
+        """Keep a guard's rougher solve apart, unless a full one is there to use."""
+        full = self.lo, self.hi
+        return (*full, 0) if self.guard and not store.load(full) else full
 
 
 def _solve_all(
     job: _Job, tasks: list[_Task], store: Checkpoint, work: Work
 ) -> list[BandWeights]:
     """Return each task's weights, solving and storing those that are not stored."""
-    done = {}
-    for task in tasks:  # a full solve will also do for a guard
-        if saved := store.load((task.lo, task.hi)) or store.load(task.stored_as):
-            done[task] = saved
-    todo = [task for task in tasks if task not in done]
+    named = {task.name_in(store): task for task in tasks}
     size = 2000 * job.survey.pixels.size + 100 * job.survey.lmax**2 + _MEMORY
-    for index, solved in run_tasks(
-        _solve_band, job, todo, work, label="weights", task_bytes=size
-    ):
-        done[todo[index]] = solved
-        store.save(todo[index].stored_as, solved)
-    return [_band_weights(task, done[task]) for task in tasks]
+    done = store.complete(
+        _solve_band, job, named, work, label="weights", task_bytes=size
+    )
+    return [_band_weights(task, done[name]) for name, task in named.items()]
 
 
 def _solve_band(job: _Job, task: _Task) -> dict[str, Any]:

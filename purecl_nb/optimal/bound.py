@@ -21,7 +21,12 @@ from purecl_nb.model.data_model import DataModel
 from purecl_nb.model.response import BB, EB, B, summed_response
 from purecl_nb.optimal.cells import MOST_CELLS
 from purecl_nb.optimal.fisher import bound_from_fisher, fisher_templates
-from purecl_nb.optimal.inverse import InverseCovariance, depth_weight, factorising_pays
+from purecl_nb.optimal.inverse import (
+    InverseCovariance,
+    depth_weight,
+    factorising_fits,
+    factorising_pays,
+)
 from purecl_nb.survey.bands import Bands
 from purecl_nb.survey.survey import Survey
 from purecl_nb.survey.theory import Theory
@@ -62,9 +67,8 @@ def optimal_bound(
         draws += summed * [0] + drawn * [drawn]
 
     every_pixel = inverse.cells
-    if len(every_pixel) <= MOST_CELLS and factorising_pays(
-        survey, every_pixel, len(owners)
-    ):
+    possible = len(every_pixel) <= MOST_CELLS and factorising_fits(survey, every_pixel)
+    if possible and factorising_pays(survey, every_pixel, len(owners)):
         inverse.factorise(every_pixel, work)
     starts = np.cumsum([0, *(len(vectors) for _, vectors in sets)])
     rows = np.empty((len(owners), len(templates)))

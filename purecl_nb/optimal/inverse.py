@@ -75,15 +75,19 @@ def factorising_bytes(survey: Survey, cells: Cells) -> float:
     return 4 * (2 * len(cells)) ** 2 + 8 * matrices * (2 * sky) ** 2
 
 
+def factorising_fits(survey: Survey, cells: Cells) -> bool:
+    """Tell whether there is memory for C on these cells, with some to spare."""
+    return 1.25 * factorising_bytes(survey, cells) < available_memory()
+
+
 def factorising_pays(survey: Survey, cells: Cells, solves: int) -> bool:
-    """Tell whether C fits in memory on these cells, and this many solves repay it."""
+    """Tell whether this many solves repay factorising C on these cells."""
     patch = Patch(survey.grid, survey.filter.sky if survey.filter else survey.pixels)
     # The unit of cost is one thinned product with C. A column needs all the orders.
     by_transforms = patch.pixels.size > _WRITTEN_SKY
     column = patch.stride_for(CORRELATION_LENGTH) if by_transforms else 1
     solve = _FILTERED_STEPS if survey.filter else _STEPS
-    fits = 1.25 * factorising_bytes(survey, cells) < available_memory()
-    return fits and 2 * len(cells) * column <= solve * solves
+    return 2 * len(cells) * column <= solve * solves
 
 
 class InverseCovariance:

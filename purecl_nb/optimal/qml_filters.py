@@ -22,6 +22,8 @@ from purecl_nb.optimal.inverse import (
     InverseCovariance,
     covariance_key,
     depth_weight,
+    factorising_bytes,
+    factorising_fits,
     factorising_pays,
 )
 from purecl_nb.optimal.qml_forms import QMLForms
@@ -43,12 +45,15 @@ class Plan:
 
     Attributes
     ----------
+    ranked
+        The surveys' numbers, from the one that knows the most about BB.
     measured, counts
         For each band that is replaced, the fields that it measures and its modes.
     factorised
         Whether C is factorised on the `cells`. If not, those are all the pixels.
     """
 
+    ranked: list[int]
     measured: dict[Band, list[int]]
     counts: dict[Band, int]
     cells: Cells
@@ -73,7 +78,8 @@ def make_plan(
         raise ValueError(
             f"no band lies below l = {below}: the lowest one ends at {bands.edges[1]}"
         )
-    best = surveys[_ranked(surveys, theory, below)[0]]
+    ranked = _ranked(surveys, theory, below)
+    best = surveys[ranked[0]]
     every = list(measured_bands(best, bands))
     count = sum(hi <= min(below, bands.edges[-1]) for _, hi in every)
     filtered = any(survey.filter for survey in surveys)
@@ -82,21 +88,34 @@ def make_plan(
 
     def plan_on(cells: Cells, factorised: bool) -> Plan:
         counts = {x: mode_count(cells.fsky, best.grid, *x) for x in measured}
-        return Plan(measured, counts, cells, factorised)
+        return Plan(ranked, measured, counts, cells, factorised)
 
     dense = plan_on(informative_cells(best, best.signal(theory)), True)
-    margin = _SAVING if dense.cells.nside else 1
-    if any(factorising_pays(x, dense.cells, dense.solves // margin) for x in surveys):
-        reach = int(_RESOLVED * (dense.cells.nside or best.lmax))
-        if every[count - 1][1] <= reach:
-            return dense
+    iterative = plan_on(Cells.of_pixels(best), False)
+    solves = dense.solves // (_SAVING if dense.cells.nside else 1)
+    if not any(factorising_pays(x, dense.cells, solves) for x in surveys):
+        return iterative
+    if obstacle := _obstacle(surveys, dense.cells, every[count - 1][1]):
         warnings.warn(
-            f"on this footprint, QML can be factorised only up to l = {reach}. Below "
-            f"l = {below} it takes over {dense.solves} iterative solves, which can "
-            "last for many hours: use a lower limit",
+            f"QML below l = {below} takes {iterative.solves} iterative solves, which "
+            f"can last for many hours, because {obstacle}",
             stacklevel=4,
         )
-    return plan_on(Cells.of_pixels(best), False)
+        return iterative
+    return dense
+
+
+def _obstacle(surveys: Sequence[Survey], cells: Cells, end: int) -> str | None:
+    """Say what stops bands that `end` here from being factorised, and the remedy."""
+    if cells.nside and end > (reach := int(_RESOLVED * cells.nside)):
+        return (
+            f"this footprint can be factorised only up to l = {reach}: use a lower "
+            "limit"
+        )
+    if not all(factorising_fits(x, cells) for x in surveys):
+        needed = max(factorising_bytes(x, cells) for x in surveys)
+        return f"factorising needs over {needed / 1e9:.2g} GB: make more memory free"
+    return None
 
 
 def qml_forms(
@@ -113,7 +132,7 @@ def qml_forms(
     the modes for the best of all.
     """
     plan = make_plan(surveys, theory, bands, below)
-    model, ranked = DataModel(surveys, None, []), _ranked(surveys, theory, below)
+    model, ranked = DataModel(surveys, None, []), plan.ranked
     groups = range(len(model.leaders))
     deepest = [surveys[next(i for i in ranked if model.groups[i] == x)] for x in groups]
     remedy = "use a lower limit or coarser pixels"
@@ -159,23 +178,17 @@ def _mode_sets(
 
     They are kept in the checkpoint, because every group must have the very same ones.
     """
-    weight, tasks = depth_weight(survey, patch), list(plan.counts.items())
+    weight = depth_weight(survey, patch)
     key = survey.grid.tiling, patch.pixels, weight, survey.transfer
-    store = Checkpoint(checkpoint, "qml", key)
-    saved = {task: store.load((*task[0], task[1])) for task in tasks}
-    vectors = {band: x["vectors"] for (band, _), x in saved.items() if x}
-    todo = [
-        (band, _modes(survey, patch, band, B), count)
-        for band, count in reversed(tasks)  # the longest first
-        if band not in vectors
-    ]
-    size = max(30 * count * (hi**2 - lo**2) for (lo, hi), count in tasks)
-    for i, found in run_tasks(
-        _leading, weight, todo, work, label="modes", task_bytes=size
-    ):
-        band, _, count = todo[i]
-        vectors[band] = found
-        store.save((*band, count), {"vectors": found})
+    tasks = {
+        (*band, count): (_modes(survey, patch, band, B), count)
+        for band, count in reversed(plan.counts.items())  # the longest first
+    }
+    size = max(30 * count * (hi**2 - lo**2) for lo, hi, count in tasks)
+    done = Checkpoint(checkpoint, "qml", key).complete(
+        _leading, weight, tasks, work, label="modes", task_bytes=size
+    )
+    vectors = {name[:2]: arrays["vectors"] for name, arrays in done.items()}
     return {
         band: [(_modes(survey, patch, band, x), vectors[band]) for x in measured]
         for band, measured in plan.measured.items()
@@ -189,9 +202,9 @@ def _modes(survey: Survey, patch: Patch, band: Band, field: int) -> Modes:
     return Modes(patch, spectra)
 
 
-def _leading(weight: Real, task: tuple[Band, Modes, int]) -> Real:
-    _, modes, count = task
-    return modes.leading(count, weight).astype(np.float32)
+def _leading(weight: Real, task: tuple[Modes, int]) -> dict[str, Real]:
+    modes, count = task
+    return {"vectors": modes.leading(count, weight).astype(np.float32)}
 
 
 @dataclass(frozen=True)

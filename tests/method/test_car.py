@@ -202,6 +202,17 @@ def test_qml_undoes_a_matrix_on_the_map_s_own_shape():
         pcl.Survey(COARSE[1:], filter=matrix, **POINTS)
 
 
+def test_qml_on_averages_of_car_pixels_is_unbiased(monkeypatch):
+    survey = pcl.Survey(COARSE, fwhm=240.0, **POINTS)
+    weights = pcl.optimize_weights(survey, THEORY, pcl.Bands([8, 16]))
+    exact = pcl.QMLEstimator(weights, THEORY, below=16).covariance(THEORY).errors.bb
+    monkeypatch.setattr("purecl_nb.optimal.cells.MOST_CELLS", 90)
+    qml = pcl.QMLEstimator(weights, THEORY, below=16)
+    assert qml.core.forms[-1].cells.nside
+    assert_honest(pulls(qml, COARSE, 200, finer=1))
+    assert 1 < qml.covariance(THEORY).errors.bb[0] / exact[0] < 1.1
+
+
 def test_channels_and_splits_may_each_have_their_own_cut():
     rng, options = np.random.default_rng(0), {"unit": "uK^-2", "fwhm": 240.0}
     signal = sky(COARSE.geometry, 44, 240.0, rng)

@@ -68,3 +68,9 @@ def test_averages_are_not_used_where_iterating_is_nearly_as_quick(monkeypatch):
     plan = make_plan([unfiltered], PLANCK, BANDS, 24)
     assert averages.nside and factorising_pays(unfiltered, averages, plan.solves)
     assert not plan.factorised
+
+
+def test_too_little_memory_for_the_matrix_gets_a_warning(monkeypatch):
+    monkeypatch.setattr("purecl_nb.optimal.inverse.available_memory", lambda: 1e7)
+    with pytest.warns(UserWarning, match="iterative solves.*needs over .* GB"):
+        assert not make_plan([SURVEY], PLANCK, BANDS, 38).factorised
