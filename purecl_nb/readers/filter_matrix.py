@@ -1,7 +1,6 @@
 """A filter's sparse matrix, as SciPy or TOAST saved it."""
 
 import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
@@ -77,9 +76,9 @@ def looks_nested(grid: Grid, rows: Integer, pixels: Integer) -> bool:
 
 
 def _load(path: File) -> Any:
-    with opened(path):  # names a missing file
+    with opened(path) as stream:
         try:
-            matrix = sparse.csr_array(sparse.load_npz(Path(path).expanduser()))
+            matrix = sparse.csr_array(sparse.load_npz(stream))
             matrix.check_format()
         except (ValueError, LookupError, TypeError, EOFError, BadZipFile):
             raise OSError(
