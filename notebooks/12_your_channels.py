@@ -225,7 +225,7 @@ for kind in ["ee", "bb"]:
         if not useful.all():
             reach = 1.1 * (np.abs(value) + error)[useful].max()
             ax.set_ylim(-reach, reach)
-    axes[0].legend(loc="upper left")
+    plt.figlegend(*axes[0].get_legend_handles_labels(), loc="outside right upper")
     show(f"{kind.upper()} between each two channels, beside that of the CMB alone.")
 
 # %% [markdown]
