@@ -14,13 +14,13 @@ import numpy as np
 from scipy import integrate, special
 
 import purecl_nb as pcl
-from purecl_nb.maths.transforms import Patch
-from purecl_nb.maths.wigner import gauss_legendre, wigner_integral, wigner_sum
+from purecl_nb.core.wigner import gauss_legendre, wigner_integral, wigner_sum
 from purecl_nb.paper import surveys
 from purecl_nb.paper.analytic import bessel_window
 from purecl_nb.paper.claims import claim, table
 from purecl_nb.paper.plots import show, show_map, use_style
 from purecl_nb.paper.progress import progress
+from purecl_nb.toolkit.maths.patch import Patch
 
 use_style()
 

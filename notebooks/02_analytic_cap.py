@@ -14,12 +14,12 @@ import numpy as np
 from scipy import integrate, linalg, optimize, signal, sparse, special
 
 import purecl_nb as pcl
-from purecl_nb.method.objective import Objective
-from purecl_nb.method.optimize import minimize
 from purecl_nb.paper import surveys
 from purecl_nb.paper.analytic import bessel_window
 from purecl_nb.paper.claims import claim, table
 from purecl_nb.paper.plots import show, show_map, use_style
+from purecl_nb.toolkit.weights.objective import Objective
+from purecl_nb.toolkit.weights.optimize import minimize
 
 use_style()
 

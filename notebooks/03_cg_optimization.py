@@ -18,12 +18,7 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 import purecl_nb as pcl
-from purecl_nb.method.coupling import signal_kernel
-from purecl_nb.method.forms import pseudo_forms
-from purecl_nb.method.objective import Objective
-from purecl_nb.method.optimize import minimize
-from purecl_nb.method.preconditioners import diagonal, two_level
-from purecl_nb.model.aliasing import Aliasing
+from purecl_nb.core.coupling import signal_kernel
 from purecl_nb.paper import shared
 from purecl_nb.paper.analytic import bessel_window
 from purecl_nb.paper.bandpowers import show_bandpowers
@@ -31,6 +26,10 @@ from purecl_nb.paper.claims import claim, format_measurement, table
 from purecl_nb.paper.plots import show, show_map, show_spin, use_style
 from purecl_nb.paper.progress import progress
 from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
+from purecl_nb.toolkit.engine.forms import pseudo_forms
+from purecl_nb.toolkit.model.aliasing import Aliasing
+from purecl_nb.toolkit.weights.objective import Objective, diagonal, two_level
+from purecl_nb.toolkit.weights.optimize import minimize
 
 use_style()
 limits = threadpool_limits(1, "openmp")  # healpy's threads slow small transforms down

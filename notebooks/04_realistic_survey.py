@@ -14,14 +14,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import purecl_nb as pcl
-from purecl_nb.method.forms import pseudo_forms
+from purecl_nb.core.bands import flat_spectra
 from purecl_nb.paper import shared
 from purecl_nb.paper.bandpowers import error_ratio, show_bandpowers
 from purecl_nb.paper.claims import claim, format_measurement, table
 from purecl_nb.paper.plots import show, show_map, show_spin, use_style
 from purecl_nb.paper.progress import progress
 from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
-from purecl_nb.survey.binning import flat_spectra
+from purecl_nb.toolkit.engine.forms import pseudo_forms
 
 use_style()
 theory = pcl.Theory.fiducial()

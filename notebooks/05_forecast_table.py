@@ -14,13 +14,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import purecl_nb as pcl
+from purecl_nb.core.bands import narrowest_band
 from purecl_nb.paper import shared
 from purecl_nb.paper.bandpowers import error_ratio
 from purecl_nb.paper.claims import claim, format_measurement, published, record, table
 from purecl_nb.paper.plots import show, use_style
 from purecl_nb.paper.progress import progress
 from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
-from purecl_nb.survey.binning import narrowest_band
 
 use_style()
 theory, cap = pcl.Theory.fiducial(), cap_survey()

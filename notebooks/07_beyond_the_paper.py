@@ -18,11 +18,6 @@ import numpy as np
 from scipy import linalg
 
 import purecl_nb as pcl
-from purecl_nb.maths.dense import DenseKernel
-from purecl_nb.maths.transforms import Patch
-from purecl_nb.model.aliasing import Aliasing
-from purecl_nb.optimal.fisher import bandpower_errors, fisher_templates
-from purecl_nb.optimal.inverse import InverseCovariance
 from purecl_nb.paper import shared
 from purecl_nb.paper.cache import cached
 from purecl_nb.paper.claims import format_measurement as pm
@@ -31,6 +26,11 @@ from purecl_nb.paper.plots import show, use_style
 from purecl_nb.paper.progress import progress
 from purecl_nb.paper.rivals import holes_set_to_zero
 from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
+from purecl_nb.toolkit.maths.dense import DenseKernel
+from purecl_nb.toolkit.maths.patch import Patch
+from purecl_nb.toolkit.model.aliasing import Aliasing
+from purecl_nb.toolkit.qml.bound import bandpower_errors, fisher_templates
+from purecl_nb.toolkit.qml.inverse import InverseCovariance
 
 use_style()
 optimal_bound = cached(pcl.optimal_bound)  # keeps its results on disk

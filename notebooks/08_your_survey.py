@@ -24,8 +24,6 @@ from matplotlib.ticker import LogFormatter
 from scipy.stats import chi2
 
 import purecl_nb as pcl
-from purecl_nb.method.objective import Objective
-from purecl_nb.model.aliasing import Aliasing
 from purecl_nb.paper.budget import print_budget
 from purecl_nb.paper.claims import table
 from purecl_nb.paper.plots import show, show_map, show_spin, use_style
@@ -33,6 +31,8 @@ from purecl_nb.paper.progress import progress
 from purecl_nb.paper.record import Record, described
 from purecl_nb.paper.rivals import hole_pixels, holes_set_to_zero
 from purecl_nb.paper.workers import checkpoint_folder, workers
+from purecl_nb.toolkit.model.aliasing import Aliasing
+from purecl_nb.toolkit.weights.objective import Objective
 
 use_style()
 record, in_use = Record(), ExitStack()

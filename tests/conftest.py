@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from purecl_nb.maths.parallel import thread_count
+from purecl_nb.toolkit.running.parallel import thread_count
 
 ROOT = Path(__file__).parents[1]
 MOST_WORKERS = 4  # the notebooks that share the cache take longer than a quarter
@@ -16,19 +16,19 @@ SLOW = (
     "tests/app/test_refresh.py",
     "tests/app/test_site.py",
     "tests/app/test_survey_command.py",
-    "tests/channels/",
-    "tests/maths/test_parallel.py",
-    "tests/method/test_car.py",
-    "tests/method/test_covariance.py",
-    "tests/method/test_estimator.py",
-    "tests/method/test_guards.py",
-    "tests/method/test_map_checks.py",
-    "tests/method/test_response.py",
-    "tests/model/test_aliasing.py",
-    "tests/model/test_pixel_checks.py",
-    "tests/optimal/test_cells.py",
-    "tests/optimal/test_filtered_maps.py",
-    "tests/optimal/test_qml_resuming.py",
+    "tests/toolkit/channels/",
+    "tests/toolkit/running/test_parallel.py",
+    "tests/toolkit/engine/test_car.py",
+    "tests/toolkit/engine/test_covariance.py",
+    "tests/toolkit/engine/test_estimator.py",
+    "tests/toolkit/engine/test_guards.py",
+    "tests/toolkit/checks/test_map_checks.py",
+    "tests/toolkit/engine/test_response.py",
+    "tests/toolkit/model/test_aliasing.py",
+    "tests/toolkit/checks/test_pixel_checks.py",
+    "tests/toolkit/qml/test_cells.py",
+    "tests/toolkit/qml/test_filtered_maps.py",
+    "tests/toolkit/qml/test_qml_resuming.py",
     "tests/test_last_bit.py",
     "tests/test_packaging.py",
     "tests/test_released.py::test_an_old_notebook_runs",

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from brute_force import disc
-from small_splits import BANDS, PLANCK, observe, sky, survey
+from support.brute_force import disc
+from support.surveys.splits import BANDS, PLANCK, observe, sky, survey
 
 import purecl_nb as pcl
 

@@ -7,8 +7,8 @@ import pytest
 
 from purecl_nb.app.execute import notebook_sources, read_stored
 from purecl_nb.app.results import collect_claims, collect_records
+from purecl_nb.disk import resource
 from purecl_nb.paper.claims import published
-from purecl_nb.readers.resources import resource
 
 README = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
 COLUMNS = ("t_over_s", "sigma_alens")

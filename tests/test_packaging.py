@@ -67,7 +67,9 @@ def test_no_modules_import_each_other_in_a_cycle():
         module: {x if x in trees else x.rpartition(".")[0] for x in imported(tree)}
         for module, tree in trees.items()
     }
-    assert "purecl_nb.survey.survey" in needs["purecl_nb.model.observed"]
+    assert (
+        "purecl_nb.toolkit.survey.survey" in needs["purecl_nb.toolkit.checks.observed"]
+    )
     TopologicalSorter(needs).prepare()  # its error lists the cycle
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import nbformat
 import numpy as np
 import pytest
-from nbval_numbers import differences, fewest_digits
-from printed_numbers import json_differences, text_differences
+from support.outputs.nbval_numbers import differences, fewest_digits
+from support.outputs.printed_numbers import json_differences, text_differences
 
 from purecl_nb.app.refresh import run_and_store
 from purecl_nb.paper import claims

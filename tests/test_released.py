@@ -14,7 +14,7 @@ from typing import Required, TypedDict, Unpack, get_args, get_origin
 
 import pytest
 from scipy.sparse import identity
-from small_case import BANDS, THEORY, small_survey
+from support.surveys.small import BANDS, THEORY, small_survey
 
 import purecl_nb as pcl
 from purecl_nb.app import cli

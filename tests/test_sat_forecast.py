@@ -4,7 +4,7 @@ import healpy as hp
 import pytest
 
 from purecl_nb.app.execute import read_source
-from purecl_nb.readers.resources import resource
+from purecl_nb.disk import resource
 
 
 @pytest.fixture(scope="module")

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from purecl_nb.app.publish import publishing
-from purecl_nb.maths.arrays import Complex, Real
-from purecl_nb.survey.survey import Survey
-from purecl_nb.survey.theory import Theory
+from purecl_nb.core.arrays import Complex, Real
+from purecl_nb.toolkit.survey.survey import Survey
+from purecl_nb.toolkit.survey.theory import Theory
 
 SUMMARY = "write a small made-up data set, to try the survey command on"
 

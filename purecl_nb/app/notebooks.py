@@ -4,7 +4,7 @@ import argparse
 import shlex
 from pathlib import Path
 
-from purecl_nb.readers.resources import resource
+from purecl_nb.disk import resource
 
 SUMMARY = "copy the notebooks to a folder of your own, keeping any that are there"
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import nbformat
 
 from purecl_nb.app.execute import NotebookError, execute, notebook_sources, read_source
-from purecl_nb.readers.resources import resource
+from purecl_nb.disk import resource
 
 
 def run_and_store(source: Path) -> None:

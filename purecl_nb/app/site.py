@@ -18,8 +18,8 @@ from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell, new_output
 
 from purecl_nb.app.scoreboard import claims_table
-from purecl_nb.maths.parallel import thread_count
 from purecl_nb.paper.claims import CLAIM_MIME, RECORD_MIME
+from purecl_nb.toolkit.running.parallel import thread_count
 
 _THEME = Path(__file__).with_name("theme")
 _MATHJAX = "sphinx-mathjax-offline/static/mathjax/tex-svg-full.js"

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import i0e, i1e
 
-from purecl_nb.maths.arrays import Real
+from purecl_nb.core.arrays import Real
 
 
 def bessel_window(r: ArrayLike, *, ell0: float, radius: float, power: int) -> Real:

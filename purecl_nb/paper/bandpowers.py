@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from purecl_nb.maths.arrays import Real
-from purecl_nb.method.estimator import Estimator
-from purecl_nb.method.results import Covariance
-from purecl_nb.survey.theory import Theory
+from purecl_nb.core.arrays import Real
+from purecl_nb.core.results import Covariance
+from purecl_nb.toolkit.estimator import Estimator
+from purecl_nb.toolkit.survey.theory import Theory
 
 T_OVER_S = 0.05  # the tensor amplitude that the paper plots for comparison
 

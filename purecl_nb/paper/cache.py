@@ -15,16 +15,14 @@ from typing import Any, ParamSpec, TypeVar
 
 import platformdirs
 
-from purecl_nb.maths.atomic import draft_of
-from purecl_nb.maths.digest import digest
-from purecl_nb.readers.resources import resource
+from purecl_nb.disk import digest, draft_of, resource
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("numpy", "scipy", "healpy", "ducc0")
-_COMPUTING_LAYERS = "maths readers survey model method optimal channels paper".split()
+_COMPUTING_LAYERS = ("core", "toolkit", "paper")
 _DISPLAY_MODULES = ("bandpowers.py", "claims.py", "plots.py")
 _IGNORED_ARGUMENTS = ("executor", "progress")
 

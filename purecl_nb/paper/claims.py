@@ -13,7 +13,7 @@ from typing import Any
 
 from IPython.display import display
 
-from purecl_nb.readers.resources import resource
+from purecl_nb.disk import resource
 
 CLAIM_MIME = "application/vnd.purecl-nb.claim.v1+json"
 RECORD_MIME = "application/vnd.purecl-nb.record.v1+json"

@@ -13,7 +13,7 @@ from matplotlib.image import AxesImage
 from matplotlib.quiver import Quiver
 from matplotlib.rcsetup import cycler
 
-from purecl_nb.maths.grid import Grid, as_grid
+from purecl_nb.toolkit.maths.grid import Grid, as_grid
 
 # The colour-blind-safe palette of Okabe & Ito (2008), without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

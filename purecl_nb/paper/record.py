@@ -9,10 +9,10 @@ from typing import Any
 
 from purecl_nb.paper.progress import tell
 from purecl_nb.paper.provenance import commit, versions
-from purecl_nb.readers.files import label
-from purecl_nb.storage.settings import Settings, to_table
-from purecl_nb.storage.stored import replacing
-from purecl_nb.survey.survey import Survey
+from purecl_nb.toolkit.files.files import label
+from purecl_nb.toolkit.storage.settings import Settings, to_table
+from purecl_nb.toolkit.storage.stored import replacing
+from purecl_nb.toolkit.survey.survey import Survey
 
 FORMAT_VERSION = 1
 _ALWAYS_LISTED: dict[str, Any] = {

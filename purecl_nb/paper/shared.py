@@ -1,13 +1,13 @@
 """The long steps that several notebooks take, each behind the cache."""
 
-from purecl_nb.maths.parallel import Progress
-from purecl_nb.method import optimize
-from purecl_nb.method.estimator import Estimator
-from purecl_nb.method.results import Covariance
-from purecl_nb.method.weights import Weights
-from purecl_nb.optimal import cap
+from purecl_nb.core import cap
+from purecl_nb.core.results import Covariance
+from purecl_nb.core.weights import Weights
 from purecl_nb.paper.cache import cached
-from purecl_nb.survey.theory import Theory
+from purecl_nb.toolkit.estimator import Estimator
+from purecl_nb.toolkit.running.parallel import Progress
+from purecl_nb.toolkit.survey.theory import Theory
+from purecl_nb.toolkit.weights import optimize
 
 optimize_weights = cached(optimize.optimize_weights)
 cap_bound = cached(cap.cap_bound)

@@ -5,9 +5,9 @@ from functools import cache
 import healpy as hp
 import numpy as np
 
-from purecl_nb.maths.arrays import Complex, Integer, Real
-from purecl_nb.survey.bands import Bands
-from purecl_nb.survey.survey import ARCMIN, Survey
+from purecl_nb.core.arrays import Complex, Integer, Real
+from purecl_nb.core.bands import Bands
+from purecl_nb.toolkit.survey.survey import ARCMIN, Survey
 
 NSIDE = 512
 DEPTH = 5.75  # uK-arcmin

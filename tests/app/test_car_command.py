@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from car_maps import cut_out, inverse_variance, noise, save, sky
 from pixell import enmap
+from support.maps.car import cut_out, inverse_variance, noise, save, sky
 
 import purecl_nb as pcl
 from purecl_nb.app.cli import main
 from purecl_nb.app.survey import command
-from purecl_nb.storage import loading
+from purecl_nb.toolkit.storage import loading
 
 IVAR = inverse_variance(cut_out(3, 28), 28, 5.0)
 FLAGS = "--fwhm 200 --no-pixel-window --unit K --bands 10,20,32 --accuracy 0.1".split()

@@ -1,5 +1,5 @@
 from purecl_nb.app.cli import main
-from purecl_nb.readers.resources import resource
+from purecl_nb.disk import resource
 
 
 def test_notebooks_are_copied_and_edits_kept(tmp_path, capsys):

@@ -12,7 +12,7 @@ import purecl_nb
 from purecl_nb.app.execute import notebook_sources, read_stored
 from purecl_nb.app.report import write_report
 from purecl_nb.app.site import build_site
-from purecl_nb.readers.resources import resource
+from purecl_nb.disk import resource
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 INSPECT = """async () => {

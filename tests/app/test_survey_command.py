@@ -12,15 +12,14 @@ import numpy as np
 import pytest
 import sacc
 from scipy import sparse
-from small_case import THEORY
-from small_splits import observe, sky, survey
-from survey_files import ODD_NAME, write_files
+from support.surveys.small import ODD_NAME, THEORY, write_files
+from support.surveys.splits import observe, sky, survey
 
 import purecl_nb as pcl
 from purecl_nb.app.cli import main
 from purecl_nb.app.survey import command
-from purecl_nb.readers import limits
-from purecl_nb.storage import loading
+from purecl_nb.toolkit.running import limits
+from purecl_nb.toolkit.storage import loading
 
 BASE = "--hits hits.fits --depth 20 --fwhm 200"
 QUICK = [*BASE.split(), "--accuracy", "0.2", "--bands", "10,20,32"]

@@ -19,10 +19,10 @@ import numpy as np
 from pixell import enmap
 
 import purecl_nb as pcl
-from purecl_nb.method.forms import pseudo_forms
+from purecl_nb.toolkit.engine.forms import pseudo_forms
 
 sys.path.append(str(Path(__file__).parents[1]))
-from car_maps import (  # noqa: E402
+from support.maps.car import (  # noqa: E402
     THEORY,
     cut_out,
     distance,

@@ -7,9 +7,9 @@ from pathlib import Path
 import ducc0
 import healpy as hp
 import numpy as np
+from purecl_nb.maths.parallel import thread_count
 
 import purecl_nb as pcl
-from purecl_nb.maths.parallel import thread_count
 
 THEORY = pcl.Theory.fiducial()
 BANDS = pcl.Bands(range(30, 1031, 40))

@@ -14,7 +14,7 @@ from common import timed
 import purecl_nb as pcl
 
 sys.path.append(str(Path(__file__).parents[1]))
-from real_maps import scan_filter  # noqa: E402
+from support.maps.healpix import scan_filter  # noqa: E402
 
 THEORY, BANDS = pcl.Theory.planck2018(), pcl.Bands([30, 50, 75, 100])
 

@@ -13,7 +13,7 @@ from common import timed
 
 from purecl_nb.app.execute import notebook_sources, read_source
 from purecl_nb.app.report.running import run_notebooks
-from purecl_nb.readers.resources import resource
+from purecl_nb.disk import resource
 
 if __name__ == "__main__":
     numbers = sys.argv[1:] or ["01", "02", "03", "04", "05", "06"]

@@ -25,7 +25,7 @@ from pywiggle.utils import multipole_to_bin_indices
 import purecl_nb as pcl
 
 sys.path.append(str(Path(__file__).parents[1]))
-from car_maps import ARCMIN, THEORY, cut_out, distance, sky  # noqa: E402
+from support.maps.car import ARCMIN, THEORY, cut_out, distance, sky  # noqa: E402
 
 STEP, RADIUS, FWHM, DEPTH = 180 / 1536, 11.0, 8.0, 5.75  # degrees twice, ', uK-arcmin
 EDGES = np.array([2, *BANDS.edges, BANDS.edges[-1] + BANDS.widths[-1]])

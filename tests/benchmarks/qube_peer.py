@@ -29,7 +29,7 @@ from scipy import linalg
 import purecl_nb as pcl
 
 sys.path.append(str(Path(__file__).parents[1]))
-from real_maps import healpy_alm, healpy_map, on_pixels, scan_filter  # noqa: E402
+from support.maps.healpix import healpy_alm, healpy_map, on_pixels, scan_filter  # noqa: E402
 
 NSIDE, FWHM, DEPTH, SKIES = 64, 60.0, 2.5, 8
 LMAX, EDGES = 3 * NSIDE - 1, [30, 50, 70, 90, 110]

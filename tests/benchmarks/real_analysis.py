@@ -17,13 +17,20 @@ from scipy.stats import kstest
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from brute_force import DenseSky
-from real_maps import dense_noise, on_pixels
-from three_channels import DustyMaps, fit_r, true_sky
-from toast_splits import BANDS, PLANCK, ToastMaps, toast_surveys
+from support.brute_force import DenseSky
+from support.maps.healpix import dense_noise, on_pixels
+from support.maps.toast import (
+    BANDS,
+    PLANCK,
+    DustyMaps,
+    ToastMaps,
+    fit_r,
+    toast_surveys,
+    true_sky,
+)
 
 import purecl_nb as pcl
-from purecl_nb.optimal.fisher import bound_from_fisher, fisher_templates
+from purecl_nb.toolkit.qml.bound import bound_from_fisher, fisher_templates
 
 FOLDER, BB = Path(os.environ["PURECL_EXTERNAL_DATA"]) / "splits", ("x", "x", "bb")
 

@@ -18,8 +18,8 @@ import numpy as np
 from common import THEORY, patch, sat_survey, timed
 
 import purecl_nb as pcl
-from purecl_nb.maths.parallel import thread_count
-from purecl_nb.maths.transforms import Patch
+from purecl_nb.toolkit.maths.patch import Patch
+from purecl_nb.toolkit.running.parallel import thread_count
 
 CASES = {
     "256": lambda: patch(256, uneven=True),

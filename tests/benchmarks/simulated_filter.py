@@ -11,8 +11,12 @@ import numpy as np
 import purecl_nb as pcl
 
 sys.path.append(str(Path(__file__).parents[1]))
-from hidden_filter import PLANCK, POWER_LAW, toast_map_maker  # noqa: E402
-from real_maps import toast_survey  # noqa: E402
+from support.maps.healpix import (  # noqa: E402
+    PLANCK,
+    POWER_LAW,
+    toast_map_maker,
+    toast_survey,  # noqa: E402
+)
 
 FOLDER = Path(os.environ["PURECL_EXTERNAL_DATA"], "filtered")
 BANDS, SKIES = pcl.Bands([20, 50, 80, 110]), 600

@@ -17,8 +17,8 @@ from purecl_nb.app.results import (
 )
 from purecl_nb.app.scoreboard import scoreboard_page
 from purecl_nb.app.site import Page, build_site
+from purecl_nb.disk import resource
 from purecl_nb.paper.provenance import commit, versions
-from purecl_nb.readers.resources import resource
 
 SUMMARY = "run the notebooks and write the HTML report"
 FORMAT_VERSION = 1

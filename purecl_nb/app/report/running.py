@@ -12,8 +12,8 @@ from nbformat import NotebookNode
 from tqdm import tqdm
 
 from purecl_nb.app.execute import REUSE_MEMORY, execute
-from purecl_nb.maths.parallel import thread_count
-from purecl_nb.readers.limits import available_memory
+from purecl_nb.toolkit.running.limits import available_memory
+from purecl_nb.toolkit.running.parallel import thread_count
 
 MOST_AT_ONCE = 4  # with more, the slowest notebook alone would set the time
 NOTEBOOK_BYTES = 2e9

@@ -17,11 +17,11 @@ from purecl_nb.app.publish import publishing
 from purecl_nb.app.site import build_site
 from purecl_nb.app.survey.flags import settings_of
 from purecl_nb.app.survey.workers import interpreter, local_count
+from purecl_nb.disk import resource
 from purecl_nb.paper.workers import CHECKPOINT, DASK, MPI
-from purecl_nb.readers.files import label
-from purecl_nb.readers.resources import resource
-from purecl_nb.storage.memory import check_memory
-from purecl_nb.storage.settings import Settings
+from purecl_nb.toolkit.files.files import label
+from purecl_nb.toolkit.storage.memory import check_memory
+from purecl_nb.toolkit.storage.settings import Settings
 
 SUMMARY = "optimise weights, forecast errors and measure spectra for your own survey"
 SETTINGS = "settings.toml"

@@ -5,8 +5,8 @@ import glob
 from pathlib import Path
 from typing import Any
 
-from purecl_nb.storage.loading import MAX_NSIDE
-from purecl_nb.storage.settings import Settings, from_table
+from purecl_nb.toolkit.storage.loading import MAX_NSIDE
+from purecl_nb.toolkit.storage.settings import Settings, from_table
 
 
 def _flag(kind: type, placeholder: str, text: str, **more: Any) -> dict[str, Any]:

@@ -1,1 +1,0 @@
-"""What the core does for a filter that is known only from simulated skies."""

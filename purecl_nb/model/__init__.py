@@ -1,1 +1,0 @@
-"""The model d = F s + n: its covariance, simulations, and checks of maps."""

@@ -1,1 +1,0 @@
-"""What needs an inverse covariance: the optimal bounds, and QML."""

@@ -1,1 +1,0 @@
-"""From FITS and text files to arrays: headers, units, tables and limits."""

@@ -1,1 +1,0 @@
-"""What a user describes: pixels, noise, beam, filter, theory and bands."""

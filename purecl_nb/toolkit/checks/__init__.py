@@ -1,0 +1,1 @@
+"""Warnings for maps that contradict what was said of them."""

@@ -1,0 +1,1 @@
+"""Quadratic forms between any number of maps: their means and their covariance."""

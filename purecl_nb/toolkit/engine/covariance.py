@@ -1,0 +1,278 @@
+"""The covariance of quadratic forms on any footprint, from a few random skies.
+
+For Gaussian maps d with covariance C, two forms ``d.A.d`` and ``d.B.d`` have the
+covariance ``2 tr(A C B C)``, which is the mean of ``2 (A d).C.(B d)`` over random maps.
+We call each set of random maps a draw. Every mode of a band contributes to that mean,
+so its noise falls with the number of modes as well as the number of draws. High bands
+need a few draws, and low bands some dozens.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from purecl_nb.core.arrays import Integer, Real
+from purecl_nb.core.conjugate import dot
+from purecl_nb.toolkit.engine.forms import Band, Forms
+from purecl_nb.toolkit.maths.sketch import random_tiers
+from purecl_nb.toolkit.model.data_model import DataModel
+from purecl_nb.toolkit.model.products import products_through
+from purecl_nb.toolkit.model.response import EB, ODD
+from purecl_nb.toolkit.running.limits import require_memory
+from purecl_nb.toolkit.running.parallel import Work, run_tasks
+from purecl_nb.toolkit.weights.objective import CORRELATION_LENGTH
+
+FEWEST_DRAWS = 4  # enough for a rough uncertainty
+FEWEST_MODES = 12  # a band with fewer gets no more draws for it
+MANY_MODES = 10_000  # a band with more is good to 0.5% from only two draws
+FAR_THINNING = 8  # of the orders far above a draw's bands, which only leak into them
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How a covariance is sampled. The fields are the keywords of `covariance`."""
+
+    seed: int | Sequence[int] = 0
+    accuracy: float = 0.02
+    eb: bool = True
+    work: Work = Work()
+
+    def kinds(self, mixture: Real) -> int:
+        """Return how many of EE, BB, EB and ODD a mixture of maps' products has."""
+        if not self.eb:
+            return 2
+        return 3 if np.array_equal(mixture, mixture.T) else 4
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """The numbers whose covariance is wanted, and the model of the maps behind them.
+
+    Attributes
+    ----------
+    mixtures
+        Each is a matrix M between the maps, and stands for ``sum_ij M_ij d_i.A.d_j``
+        in every band. `kinds` says how many spectra A it has.
+    groups
+        The group that each of the model's maps is in, as the `forms` number them.
+    """
+
+    model: DataModel
+    forms: Sequence[Forms]
+    bands: list[Band]
+    groups: list[int]
+    mixtures: Sequence[Real]
+    kinds: list[int]
+
+
+class _Draw(NamedTuple):
+    """One draw's estimate for the lowest bands, and its first map's EE and BB there."""
+
+    covariance: Real  # ordered by band, and then by mixture and spectrum
+    power: Real  # (band, EE or BB)
+
+
+def check_accuracy(accuracy: float) -> None:
+    """Refuse an accuracy that is no fraction."""
+    if not 0 < accuracy <= 1:
+        raise ValueError(f"accuracy must be a fraction such as 0.02, not {accuracy}")
+
+
+def draws_needed(modes: Real, accuracy: float, *, scaled: bool = False) -> Integer:
+    """Return the draws that give an error bar this fractional `accuracy`.
+
+    Draws that are `scaled` to their mean power are typically worth six plain ones.
+    They count as two, because they gain less where leaked E dominates, and as 4/3 in
+    a band of very few modes.
+    """
+    check_accuracy(accuracy)
+    usual, least = (2, 4 / 3) if scaled else (1, 1)
+    worth = np.maximum(usual * modes, least * FEWEST_MODES)
+    fewest = np.where(modes > MANY_MODES, 2, FEWEST_DRAWS / least)
+    return np.ceil(np.maximum(1 / (2 * worth * accuracy**2), fewest)).astype(int)
+
+
+def sample_covariance(
+    quantities: Quantities,
+    modes: Real,
+    first_requested: int,
+    means: Real | None,
+    sampling: Sampling,
+) -> Real:
+    """Return the covariance, followed by its value without each draw in turn.
+
+    Each matrix is ordered by mixture, then by spectrum, and then by band.
+
+    Parameters
+    ----------
+    modes
+        The number in each band. From `first_requested` up, they set the draws.
+    means
+        For one map, its mean EE and BB with the axes (band, spectrum), which
+        `_luck_factors` uses. For several it is None, because scaling them apart would
+        spoil the cancellation of the sky that they share.
+    """
+    needed = draws_needed(modes, sampling.accuracy, scaled=means is not None)
+    needed[:first_requested] = 0
+    # Each draw serves all the bands up to the last that still needs it.
+    reach = [int(np.flatnonzero(needed > i)[-1]) + 1 for i in range(needed.max())]
+    draws = _run_draws(quantities, reach, sampling)
+
+    spectra = sum(quantities.kinds)
+    by_spectrum = np.arange(modes.size * spectra).reshape(modes.size, spectra).T.ravel()
+
+    def without(left_out: int | None) -> Real:
+        kept = [draw for i, draw in enumerate(draws) if i != left_out]
+        levels = []
+        for bands in sorted({len(draw.power) for draw in kept}):
+            used, size = [x for x in kept if len(x.power) >= bands], bands * spectra
+            mean = np.mean([x.covariance[:size, :size] for x in used], axis=0)
+            if means is not None:
+                power = np.mean([x.power[:bands] for x in used], axis=0)
+                factors = _luck_factors(means[:bands], power, modes[:bands], spectra)
+                mean *= np.outer(factors, factors)
+            levels.append(mean)
+        return _combine(levels)[np.ix_(by_spectrum, by_spectrum)]
+
+    return np.array([without(i) for i in [None, *range(len(draws))]])
+
+
+def _run_draws(
+    quantities: Quantities, reach: list[int], sampling: Sampling
+) -> list[_Draw]:
+    """Return the draws, each for as many bands as its `reach`."""
+    maps, pixels = len(quantities.groups), quantities.model.patch.pixels.size
+    images = maps * reach[0] * max(quantities.kinds)
+    size = 24 * pixels * images + 24 * (maps * images) ** 2
+    remedy = "use fewer bands, eb=False, or fewer splits that have their own surveys"
+    require_memory(size, f"the covariance of {maps} maps", remedy)
+    shared, tasks = (quantities, sampling.seed), list(enumerate(reach))
+    done = dict(
+        run_tasks(_draw, shared, tasks, sampling.work, label="errors", task_bytes=size)
+    )
+    return [done[number] for number, _ in tasks]
+
+
+def _draw(
+    shared: tuple[Quantities, int | Sequence[int]], task: tuple[int, int]
+) -> _Draw:
+    """Return one draw, given its number and how many bands it serves.
+
+    C enters twice, in the random maps and in the product. Each time the sky keeps only
+    the orders of a sketch, and fewer still far above the bands.
+    """
+    (quantities, seed), (number, band_count) = shared, task
+    model, bands = quantities.model, quantities.bands[:band_count]
+    rng = np.random.default_rng(np.append(seed, number))
+
+    end, stride = model.surveys[0].lmax + 1, model.patch.stride_for(CORRELATION_LENGTH)
+    far = min(max(2 * bands[-1][1], 256), end)
+    edges, strides = [0, far, end], [stride, FAR_THINNING * stride]
+    for_maps = random_tiers(model.patch, edges, strides, rng)
+    for_product = random_tiers(model.patch, edges, strides, rng)
+
+    images, sizes, power = _images(quantities, model.draw(rng, for_maps), bands)
+    products = products_through(model, images, for_product, rng)
+    products *= np.outer(sizes, sizes)
+    stacked = np.einsum("ijab->iajb", products).reshape(len(images) * sizes.size, -1)
+    gradients = _gradients(quantities, band_count)
+    return _Draw(gradients @ (gradients @ stacked).T / 2, power)
+
+
+def _images(
+    quantities: Quantities, maps: Real, bands: list[Band]
+) -> tuple[list[Real], Real, Real]:
+    """Apply every form to every map.
+
+    Returns
+    -------
+    images
+        For each map, the fields ``A.d`` that act on it, ordered by source, band and
+        spectrum. They are in single precision, so each is divided by its size.
+    sizes
+        Those sizes.
+    power
+        The first map's own EE and BB in each band.
+    """
+    groups, kinds = quantities.groups, max(quantities.kinds)
+    shape = len(maps), len(bands), kinds
+    held = {group: np.empty((*shape, *maps.shape[1:]), np.float32) for group in groups}
+    sizes, power = np.empty(shape), np.empty((len(bands), 2))
+    for forms in quantities.forms:
+        if forms.bands[0] not in bands:
+            continue
+        for image in forms.images(maps, groups, bands[-1][1], kinds):
+            band = bands.index(image.band)
+            place = image.source, band, image.spectrum
+            sizes[place] = np.abs(image.fields).max() or 1.0
+            for group, fields in held.items():
+                field = image.fields[group if len(image.fields) > 1 else 0]
+                fields[place] = field / sizes[place]
+                if image.source == 0 and image.spectrum < EB and group == groups[0]:
+                    power[band, image.spectrum] = dot(maps[0], field)
+    images = [held[group].reshape(-1, *maps.shape[1:]) for group in groups]
+    return images, sizes.ravel(), power
+
+
+def _gradients(quantities: Quantities, bands: int) -> sparse.csr_array:
+    """Return the matrix that makes each quantity's gradient out of the images.
+
+    The gradient of ``sum_ij M_ij d_i.A.d_j`` with respect to d_i is
+    ``sum_j (M_ij + M_ji) A.d_j``, with a minus sign for ODD, whose A is antisymmetric.
+    Rows are ordered by band, mixture and spectrum, and columns by i and then as the
+    images are.
+    """
+    maps = len(quantities.groups)
+    shape = maps, maps, bands, max(quantities.kinds)
+    rows: list[Integer] = []
+    columns, values = [], []
+    for band in range(bands):
+        for mixture, kinds in zip(quantities.mixtures, quantities.kinds, strict=True):
+            for spectrum in range(kinds):
+                both = mixture - mixture.T if spectrum == ODD else mixture + mixture.T
+                i, j = np.nonzero(both)
+                rows.append(np.full(i.size, len(rows)))
+                columns.append(np.ravel_multi_index((i, j, band, spectrum), shape))
+                values.append(both[i, j])
+    places = np.concatenate(rows), np.concatenate(columns)
+    size = len(rows), int(np.prod(shape))
+    return sparse.csr_array((np.concatenate(values), places), shape=size)
+
+
+def _luck_factors(means: Real, found: Real, modes: Real, spectra: int) -> Real:
+    """Return the factors on the images that undo the luck of their draws.
+
+    Most of a draw's error arises because it happens to have more or less power in a
+    band than the mean, and its estimate of that band's variance goes as its power. The
+    windows give the true mean, so each image is multiplied by
+
+        (mean power / power found) ** (1/2 * modes / (modes + 2)).
+
+    The last factor corrects a band of few modes less, since it is tied to its
+    neighbours. EB's image is made of the draw's E and its B, which add equally to its
+    variance on average, so it takes the mean of their luck.
+    """
+    known = (means > 0) & (found > 0)
+    luck = np.divide(found, means, np.ones_like(found), where=known)
+    with_eb = np.column_stack([luck, luck.mean(axis=1)])
+    factors = with_eb[:, :spectra] ** -(modes / (modes + 2) / 2)[:, None]
+    return factors.ravel()
+
+
+def _combine(levels: list[Real]) -> Real:
+    """Join ever larger means, of ever fewer draws, into a positive definite matrix.
+
+    Rows that fewer draws reached are regressed on the rows before them, in those
+    draws, and the regression is then applied to the better-known earlier rows.
+    """
+    result = np.zeros((0, 0))
+    for mean in levels:
+        old, new = slice(0, len(result)), slice(len(result), None)
+        unit = np.sqrt(np.diag(mean))[old, None]
+        slope = np.linalg.solve(mean[old, old] / unit / unit.T, mean[old, new] / unit)
+        lift = np.vstack([np.eye(len(result)), (slope / unit).T])
+        result = mean + lift @ (result - mean[old, old]) @ lift.T
+    return result

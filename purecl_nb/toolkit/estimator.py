@@ -1,0 +1,169 @@
+"""Unbiased bandpowers from weighted maps."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from purecl_nb.core.arrays import Integer, Real
+from purecl_nb.core.results import Covariance, Spectra
+from purecl_nb.core.weights import Weights
+from purecl_nb.toolkit.checks.observed import observed
+from purecl_nb.toolkit.checks.pixels import check_correction
+from purecl_nb.toolkit.checks.spectra import MapChecks
+from purecl_nb.toolkit.engine.covariance import Sampling
+from purecl_nb.toolkit.engine.engine import Engine
+from purecl_nb.toolkit.engine.forms import PROBES
+from purecl_nb.toolkit.model.response import BB
+from purecl_nb.toolkit.running.parallel import Progress, Work
+from purecl_nb.toolkit.simulated.checks import check_simulations
+from purecl_nb.toolkit.simulated.engine import make_engine
+from purecl_nb.toolkit.survey.theory import Theory
+
+_ONE_MAP = np.ones((1, 1))  # the only mixture that one survey has
+
+
+class Estimator:
+    """The estimator of EE, BB and EB that a set of weights defines.
+
+    It sums the pseudo-spectra in bands, subtracts the noise's share, and decouples
+    the bands by inverting their response to each band's power. Guard bands take up the
+    power below the first edge and above the last, and are then dropped.
+
+    Parameters
+    ----------
+    probes, seed
+        These matter only for a filter's matrix. A band with up to `probes` modes
+        on the footprint then has them all summed, for its windows and noise bias. Any
+        other is sampled by that many random fields, which leaves its mean uncertain
+        by ``probes**-0.5`` of an error bar.
+    executor, progress
+        For those sums, as in `covariance`.
+
+    Attributes
+    ----------
+    weights
+        What the estimator was built from. Their `survey` and `bands` are attributes
+        here too.
+    windows
+        The bandpower windows, with shape (3, bands, 3, multipoles). The mean of
+        bandpower ``[i, b]`` is ``sum(windows[i, b, j, l] * C[j, l])``, where i and j
+        run over EE, BB and EB, and C is the sky's spectrum, without the beam.
+        They pass the survey's band limit where the pixels alias power from there.
+    noise_bias
+        What the noise would add to an auto-spectrum.
+    """
+
+    def __init__(
+        self,
+        weights: Weights,
+        *,
+        probes: int = PROBES,
+        seed: int = 0,
+        executor: Executor | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        work = Work(executor, progress)
+        self._front(
+            make_engine(weights, [weights.survey], probes=probes, seed=seed, work=work)
+        )
+
+    def _front(self, engine: Engine) -> None:
+        self.engine, self.weights = engine, engine.weights
+        self.survey, self.bands = engine.weights.survey, engine.weights.bands
+        self._decoupling, self._checks = engine.decoupling(_ONE_MAP), MapChecks(engine)
+        self.windows = self._decoupling.windows
+        self.noise_bias = Spectra(self.bands, *self._decoupling(engine.noise[0]))
+        check_correction(engine.aliasing(0, 0), self.bands)
+        check_simulations(engine, 0)
+
+    def __call__(self, qu: Any, other: Any = None) -> Spectra:
+        """Return a map's bandpowers, or the cross-spectrum of two maps.
+
+        A map is the path of a FITS file, or (Q, U) in uK and the COSMO convention: an
+        array of shape (2, npix) in RING order, or a CAR one such as a pixell enmap. The
+        noise bias is removed from one map, and not from two, whose noise is taken to be
+        independent. Their EB is the mean of EB and BE.
+        """
+        maps = [observed(self.survey, x) for x in (qu, other) if x is not None]
+        owners = len(maps) * [0]
+        if len(maps) == 1:
+            self.engine.require_noise_bias(0)
+        products = self.engine.evaluate(maps, owners)
+        pseudo = (
+            products[0, 1] if len(maps) == 2 else products[0, 0] - self.engine.noise[0]
+        )
+        self._checks.channel(maps, owners, products, pseudo, splits=1)
+        return Spectra(self.bands, *self._decoupling(pseudo))
+
+    def expected(self, theory: Theory) -> Spectra:
+        """Return the mean bandpowers of a sky with r = 0, through the windows."""
+        self.survey.signal(theory)  # refuses a theory that is too short
+        return Spectra(self.bands, *self._decoupling.expected(theory))
+
+    def covariance(
+        self,
+        theory: Theory,
+        *,
+        seed: int = 0,
+        accuracy: float = 0.02,
+        cross: bool = False,
+        eb: bool = True,
+        executor: Executor | None = None,
+        progress: Progress | None = None,
+    ) -> Covariance:
+        """Return the bandpowers' covariance for a Gaussian sky with r = 0.
+
+        Parameters
+        ----------
+        seed
+            Fixes the random draws. Threads and executors change only the rounding.
+        accuracy
+            The fractional Monte Carlo uncertainty to aim for on each error bar. The
+            result's `uncertainty` is what was reached. Cost goes as its inverse square.
+        cross
+            Give the covariance of the cross-spectrum of two maps, each of which has
+            the survey's noise, independently of the other.
+        eb
+            If false, leave EB out, which makes each draw cheaper.
+        executor
+            Runs the draws in parallel.
+        progress
+            A wrapper such as `tqdm`.
+        """
+        engine, sampling = (
+            self.engine,
+            Sampling(seed, accuracy, eb, Work(executor, progress)),
+        )
+        signal = engine.aliasing(0, 0).signal(theory)[None, None]
+        noise = engine.noise[0]
+        pseudo = engine.covariance(
+            [0], [_ONE_MAP], signal, engine.noises, sampling, noise
+        )
+        if (
+            cross
+        ):  # one map gives 2 tr(ACAC), and two give its mean with the sky's alone
+            sky = engine.covariance([0], [_ONE_MAP], signal, [], sampling, 0 * noise)
+            pseudo = (pseudo + sky) / 2
+        return self.decouple_covariance(pseudo)
+
+    def decouple_covariance(self, pseudo: Real) -> Covariance:
+        """Turn covariances of the pseudo-bandpowers, guards included, into ours.
+
+        `pseudo` is the estimate followed by its replicas, each ordered by spectrum
+        and then by band, with or without EB.
+        """
+        size, kinds = len(self.bands), pseudo.shape[-1] // len(self.engine.measured)
+        matrix = self._decoupling.flat_matrix(kinds)
+        full = np.full((len(pseudo), 3 * size, 3 * size), np.nan)
+        full[:, : kinds * size, : kinds * size] = matrix @ pseudo @ matrix.T
+        full = (full + full.swapaxes(1, 2)) / 2
+        return Covariance(self.bands, full[0], full[1:])
+
+    def bb_layout(self, covariance: Covariance) -> tuple[Real, Integer]:
+        """Return what `forecast` fits: BB's windows, and its rows in a covariance."""
+        rows = BB * len(self.bands) + np.arange(len(self.bands))
+        return self.windows[None, BB, :, BB, : self.survey.lmax + 1], rows[None]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self.bands)} bands, {self.survey})"

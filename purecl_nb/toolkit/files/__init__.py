@@ -1,0 +1,1 @@
+"""From FITS and text files to arrays: headers, units and tables."""

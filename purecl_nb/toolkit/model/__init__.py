@@ -1,0 +1,1 @@
+"""The model d = F s + n: its covariance, aliasing, simulations and mean response."""

@@ -1,0 +1,1 @@
+"""What needs an inverse covariance: QML, and the optimal bound."""

@@ -1,0 +1,1 @@
+"""What the engine does for a filter that is known only from simulated skies."""

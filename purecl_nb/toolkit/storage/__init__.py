@@ -1,0 +1,1 @@
+"""The files that keep settings, weights and spectra."""

@@ -1,0 +1,1 @@
+"""What a user describes: pixels, noise, beam, filter and theory."""

@@ -1,0 +1,1 @@
+"""The core's weights, for red noise, the unresolved sky, CAR and long runs."""

@@ -1,0 +1,231 @@
+"""CAR images and enmaps, held against what pixell makes of them."""
+
+import pickle
+import warnings
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+from pixell import enmap
+from support.maps.car import cut_out, inverse_variance, save
+
+import purecl_nb as pcl
+from purecl_nb.toolkit.files.layout import stated_grid
+from purecl_nb.toolkit.files.maps import read_sigma
+from purecl_nb.toolkit.running import limits
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+GEOMETRY = cut_out(3, 24)
+IVAR = inverse_variance(GEOMETRY, 24, 5.0)
+SURVEY = pcl.Survey(IVAR, unit="uK^-2")
+IQU = enmap.ndmap(np.random.default_rng(0).normal(size=(3, *IVAR.shape)), IVAR.wcs)
+STOKES = {"CTYPE3": "STOKES", "CRVAL3": 1.0, "CRPIX3": 1.0, "CDELT3": 1.0}
+FLIPS = [np.s_[..., ::y, ::x] for y in (1, -1) for x in (1, -1)]
+
+
+def edited(path, image, **keywords):
+    """Save an image, and then change its header."""
+    with fits.open(save(path, image), mode="update") as units:
+        units[0].header.update(keywords)
+    return path
+
+
+@pytest.mark.parametrize("flip", FLIPS)
+@pytest.mark.parametrize("variant", ["fejer1", "cc"])
+@pytest.mark.parametrize("whole", [False, True])
+def test_positions_and_areas_are_pixell_s(whole, variant, flip):
+    sphere = enmap.fullsky_geometry(res=np.radians([3, 4]), variant=variant)
+    image = enmap.zeros(*(sphere if whole else cut_out(3, 24, variant)))[flip]
+    grid = stated_grid(image, "the map")
+    pixels = grid.pixels_in(np.arange(image.size))
+    dec, ra = np.reshape(image.posmap(safe=False), (2, -1))
+    vectors = hp.ang2vec(np.clip(np.pi / 2 - dec, 0, np.pi), ra)
+    np.testing.assert_allclose(grid.vectors(pixels), vectors, atol=1e-6)
+    areas = grid.pixel_area * grid.relative_areas(pixels)
+    np.testing.assert_allclose(areas, np.abs(image.pixsizemap()).ravel(), rtol=1e-9)
+    assert np.array_equal(grid.places(pixels), np.arange(image.size))
+    assert np.array_equal(grid.pixels_at(grid.vectors(pixels)), pixels)
+
+
+@pytest.mark.parametrize(
+    "keywords, warns",
+    [
+        ({}, False),
+        ({"POLCCONV": "IAU"}, False),
+        (STOKES | {"POLCCONV": "IAU"}, False),
+        (STOKES | {"POLCONV": "IAU"}, False),
+        (STOKES | {"POLCCONV": "COSMO"}, False),
+        (STOKES, True),
+    ],
+)
+def test_the_sign_of_u_is_pixell_s(keywords, warns, tmp_path):
+    path = edited(tmp_path / "map.fits", IQU, BUNIT="uK", **keywords)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ours = pcl.read_qu(path)
+    assert ["IAU" in str(x.message) for x in caught] == warns * [True]
+    with warnings.catch_warnings(action="ignore"):
+        theirs = enmap.read_map(str(path))
+    assert np.array_equal(ours, theirs[1:])
+    offset = enmap.posmap(ours.shape, ours.wcs) - theirs.posmap()
+    np.testing.assert_allclose(np.sin(offset / 2), 0, atol=1e-12)
+
+
+def test_a_stokes_axis_may_start_at_q(tmp_path):
+    keywords = STOKES | {"CRVAL3": 2.0, "POLCCONV": "IAU", "BUNIT": "mK"}
+    path = edited(tmp_path / "map.fits.gz", IQU[1:].astype(np.float32), **keywords)
+    np.testing.assert_allclose(pcl.read_qu(path), 1e3 * enmap.read_map(str(path)), 1e-6)
+
+
+@pytest.mark.parametrize("flip", FLIPS)
+def test_maps_that_are_cut_differently_are_aligned(flip, tmp_path):
+    shape, wcs = enmap.fullsky_geometry(res=np.radians(3))
+    whole = enmap.extract(IQU, shape, wcs)[flip]
+    expected = SURVEY.cut(np.array(IQU))
+    assert np.array_equal(SURVEY.cut(whole), expected)
+    from_file = pcl.read_qu(save(tmp_path / "map.fits", whole, BUNIT="uK"))
+    for qu in from_file, 1 * from_file, pickle.loads(pickle.dumps(from_file)):
+        assert np.array_equal(SURVEY.cut(qu), expected[1:])
+    other = pcl.Survey(enmap.extract(IVAR, shape, wcs)[flip], unit="uK^-2")
+    assert np.array_equal(other.pixels, SURVEY.pixels)
+    assert np.array_equal(other.noise, SURVEY.noise)
+
+
+def test_a_cut_out_may_cross_the_edge_of_the_whole_map():
+    shape, wcs = enmap.fullsky_geometry(res=np.radians(3))
+    whole = enmap.ndmap(np.arange(1.0, 1 + np.prod(shape)).reshape(shape), wcs)
+    part = whole.extract_pixbox([[10, 110], [20, 130]])
+    survey = pcl.Survey(part, unit="uK")
+    assert np.array_equal(survey.cut(whole), survey.noise)
+    assert np.array_equal(survey.sigma, part)
+
+
+def test_a_map_that_is_cut_too_small_lacks_data():
+    small = IQU[:, 3:, 2:]
+    with pytest.raises(ValueError, match="have no data"):
+        SURVEY.cut(small)
+    with pytest.warns(UserWarning, match="are cut from the footprint"):
+        assert SURVEY.covering(small).pixels.size == np.count_nonzero(IVAR[3:, 2:])
+    with pytest.raises(ValueError, match="as a file or an enmap"):
+        SURVEY.cut(np.array(small))
+
+
+def test_arrays_of_two_cuts_are_not_added(tmp_path):
+    one, other = (
+        pcl.read_qu(save(tmp_path / "map.fits", IQU[flip], BUNIT="uK"))
+        for flip in FLIPS[:2]
+    )
+    with pytest.raises(ValueError, match="cut differently"):
+        one - other
+
+
+@pytest.mark.parametrize(
+    "image, keywords, unit",
+    [
+        (IVAR, {"BUNIT": "uK^-2"}, None),
+        (1e12 * IVAR, {}, "K"),
+        (1e6 * IVAR[None], {}, "mK^-2"),
+        (IVAR * np.array([2, 1, 1])[:, None, None], {}, "uK"),
+        (IVAR * np.eye(3)[..., None, None], {}, "uK"),
+        (IVAR * np.eye(2)[..., None, None], {"BUNIT": "uK-2"}, None),
+        (enmap.ndmap(SURVEY.sigma, IVAR.wcs), {"BUNIT": "uK"}, None),
+        (enmap.ndmap(SURVEY.sigma**2, IVAR.wcs), {"BUNIT": "uK^2"}, None),
+    ],
+)
+def test_every_kind_of_noise_gives_one_survey(image, keywords, unit, tmp_path):
+    path = save(tmp_path / "noise.fits", image, **keywords)
+    survey = pcl.Survey(path, unit=unit)
+    assert survey.frame == "C"
+    assert np.array_equal(survey.pixels, SURVEY.pixels)
+    np.testing.assert_allclose(survey.noise, SURVEY.cut(IVAR) ** -0.5)
+    np.testing.assert_allclose(
+        pcl.Survey(read_sigma(path, unit=unit)).noise, survey.noise
+    )
+
+
+def test_noise_with_no_unit_is_an_inverse_variance(tmp_path):
+    for source in IVAR, save(tmp_path / "ivar.fits", IVAR):
+        with pytest.warns(UserWarning, match="inverse variance in uK"):
+            assert np.array_equal(pcl.Survey(source).noise, SURVEY.noise)
+
+
+@pytest.mark.parametrize("convention", ["COSMO", "IAU"])
+def test_a_weight_matrix_is_inverted_whole(convention, tmp_path):
+    matrix = np.array([[2, 0.3, -0.2], [0.3, 1.2, 0.4], [-0.2, 0.4, 0.8]])
+    both_axes = STOKES | {key.replace("3", "4"): x for key, x in STOKES.items()}
+    weights = IVAR * matrix[..., None, None]
+    path = edited(tmp_path / "div.fits", weights, POLCCONV=convention, **both_axes)
+    as_read = enmap.read_map(str(path))
+    inverse = np.linalg.inv(np.einsum("ijp->pij", SURVEY.cut(as_read)))
+    for source in path, as_read:
+        found = pcl.Survey(source, unit="uK").noise_covariance
+        np.testing.assert_allclose(found, inverse[:, [1, 1, 2], [1, 2, 2]].T)
+
+
+def test_hits_are_counted_per_area(tmp_path):
+    hits = 1e5 * IVAR.pixsizemap()  # an even depth
+    mask = (IVAR > 0).astype(np.int16)[2:, ::-1]
+    files = save(tmp_path / "hits.fits", hits), save(tmp_path / "mask.fits", mask)
+    for counts, kept in files, (hits, mask):
+        survey = pcl.Survey.from_hits(counts, depth=3.0, mask=kept)
+        arcmin = 60 * np.degrees(np.sqrt(survey.cut(IVAR.pixsizemap())))
+        np.testing.assert_allclose(survey.noise * arcmin, 3.0)
+        assert survey.depth == pytest.approx(3.0)
+        area = np.sum(IVAR.pixsizemap()[2:] * (IVAR > 0)[2:])
+        assert survey.fsky == pytest.approx(area / (4 * np.pi))
+
+
+@pytest.mark.parametrize(
+    "keywords, cause",
+    [
+        ({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}, "only projection.*reproject"),
+        ({"CTYPE1": "DEC--CAR", "CTYPE2": "RA---CAR"}, "transpose"),
+        ({"CRVAL2": -45.0}, "tilted.*reproject"),
+        ({"PC1_2": 0.1}, "tilted.*reproject"),
+        ({"CDELT1": -2.9}, "does not tile.*fullsky_geometry"),
+        ({"CRPIX2": 24.25}, "does not tile.*fullsky_geometry"),
+        ({"CRPIX2": 40.5}, "past a pole"),
+        ({"CDELT1": -30.0}, "more than once round"),
+        ({"CDELT2": 1e-9}, "outside the limits"),
+        ({"CRPIX1": "left"}, "not a number"),
+        ({"CUNIT1": "rad"}, "give it in deg"),
+    ],
+)
+def test_other_grids_are_refused(keywords, cause, tmp_path):
+    with pytest.raises(ValueError, match=f"ivar.fits: .*{cause}"):
+        pcl.Survey(edited(tmp_path / "ivar.fits", IVAR, **keywords), unit="uK")
+
+
+def test_other_images_are_refused(tmp_path):
+    fits.writeto(tmp_path / "bare.fits", np.array(IQU))
+    with pytest.raises(ValueError, match="no world coordinates"):
+        pcl.read_qu(tmp_path / "bare.fits")
+    splits = save(tmp_path / "splits.fits", enmap.enmap([IQU, IQU], IQU.wcs))
+    with pytest.raises(ValueError, match="no single Q and U pair"):
+        pcl.read_qu(splits)
+    with pytest.raises(ValueError, match="6 planes"):
+        pcl.Survey(splits)
+    tilted = enmap.geometry(np.radians([-45, 0]), np.radians(1), (9, 9), proj="tan")
+    with pytest.raises(ValueError, match="the noise: .*only projection"):
+        pcl.Survey(enmap.ones(*tilted))
+
+
+@pytest.mark.parametrize(
+    "other",
+    [enmap.ones(*cut_out(3, 24, "cc")), enmap.ones(*cut_out(1.5, 24)), np.ones(768)],
+)
+def test_a_mix_of_grids_is_refused(other):
+    with pytest.raises(ValueError, match="the map has .* one grid"):
+        SURVEY.covering([other, other])
+    with pytest.raises(ValueError, match="the mask has .* one grid"):
+        pcl.Survey(IVAR, unit="uK^-2", mask=other)
+    with pytest.raises(ValueError, match="Fejer.* nside 8.* one grid"):
+        pcl.Survey(np.ones(768)).covering(IQU)
+
+
+def test_an_image_must_fit_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "available_memory", lambda: 1000)
+    with pytest.raises(ValueError, match="CAR pixels of 180 arcmin .* GB of memory"):
+        pcl.read_qu(save(tmp_path / "map.fits", IQU, BUNIT="uK"))
