@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -25,6 +26,14 @@ def resource(name: str) -> Path:
     raise FileNotFoundError(
         f"the folder {name!r} is missing from {package}: reinstall purecl-nb"
     )
+
+
+def packaged_spectra(name: str) -> dict[str, Any]:
+    """Return the fields of a `Theory`, from a file of ``data/make_spectra.py``."""
+    text = (resource("data") / f"spectra_{name}.txt").read_text(encoding="utf-8")
+    (ratio,) = re.findall(r"quadrupole_ratio = (\S+)", text)
+    _, ee, bb, tensor = np.loadtxt(text.splitlines(), unpack=True)
+    return {"ee": ee, "bb": bb, "bb_tensor": tensor, "quadrupole_ratio": float(ratio)}
 
 
 @contextmanager

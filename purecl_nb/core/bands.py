@@ -1,4 +1,4 @@
-"""Multipole bands."""
+"""Multipole bands, the guard bands round them, and the spectrum within each."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,8 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from purecl_nb.core.arrays import Real
-from purecl_nb.toolkit.survey.survey import Survey
-from purecl_nb.toolkit.survey.theory import Theory
+from purecl_nb.core.survey import Survey
+
+Band = tuple[int, int]
+
+_BUMP_END = 10  # of the reionisation bump in EE
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -61,7 +64,7 @@ class Bands:
     def __len__(self) -> int:
         return self.edges.size - 1
 
-    def __iter__(self) -> Iterator[tuple[int, int]]:
+    def __iter__(self) -> Iterator[Band]:
         return pairwise(self.edges.tolist())
 
     def __eq__(self, other: object) -> bool:
@@ -72,9 +75,6 @@ class Bands:
 
     def __repr__(self) -> str:
         return f"Bands({self.edges.tolist()})"
-
-
-_BUMP_END = 10  # of the reionisation bump in EE
 
 
 def narrowest_band(survey: Survey) -> int:
@@ -95,8 +95,8 @@ def with_guards(survey: Survey, bands: Bands) -> tuple[Bands, slice]:
     top, least = int(bands.edges[-1]), narrowest_band(survey)
     if top > survey.lmax + 1:
         raise ValueError(
-            f"the bands end at l = {top}, but the beam and the grid of "
-            f"{survey.grid} support edges only up to {survey.lmax + 1}"
+            f"the bands end at l = {top}, but the beam and the grid support edges "
+            f"only up to {survey.lmax + 1} in {survey}"
         )
     for lo, hi in bands:
         if hi - lo < least:
@@ -132,6 +132,12 @@ def measured_bands(survey: Survey, bands: Bands) -> Bands:
     return Bands([*guarded.edges[:-1], guarded.edges[-2] + guarded.widths[-2:].min()])
 
 
+def band_weighting(lo: int, hi: int) -> Real:
+    """Return W_l of Eq. 12 for l < hi: l(l + 1) / 2 pi from `lo`, and zero below."""
+    ell = np.arange(hi)
+    return np.where(ell >= lo, ell * (ell + 1) / (2 * np.pi), 0.0)
+
+
 def flat_spectra(bands: Bands, lmax: int) -> Real:
     """Return the C_l for which one bandpower is 1, for each: (bands, lmax + 1)."""
     spectra = np.zeros((len(bands), lmax + 1))
@@ -141,19 +147,22 @@ def flat_spectra(bands: Bands, lmax: int) -> Real:
     return spectra
 
 
-def ee_spectra(bands: Bands, lmax: int) -> Real:
-    """Return the real sky's EE cut into bands, each with a mean D_l of 1.
+def shaped_spectra(bands: Bands, lmax: int, ee: Real | None) -> Real:
+    """Return a spectrum `ee` cut into bands, each with a mean D_l of 1.
 
-    The layout is that of `flat_spectra`, but the last band runs on to `lmax`. D_l is
-    held flat through the reionisation bump. A patch sees too few of those modes, so
-    removing them would add more to the errors than it took from the bias.
+    With no spectrum the bands are flat, as in the paper. Otherwise the layout is that
+    of `flat_spectra`, but the last band runs on to `lmax`. D_l is held flat through the
+    reionisation bump. A patch sees too few of those modes, so removing them would add
+    more to the errors than it took from the bias.
     """
-    ee, flat = Theory.planck2018().ee, flat_spectra(bands, lmax)
-    ee = np.pad(ee, (0, lmax), mode="edge")
+    flat = flat_spectra(bands, lmax)
+    if ee is None:
+        return flat
+    shape = np.pad(ee, (0, lmax), mode="edge")
     level = flat_spectra(Bands([2, _BUMP_END + 1]), _BUMP_END)[0]
-    ee[: _BUMP_END + 1] = ee[_BUMP_END] * level / level[-1]
-    spectra = (flat > 0) * ee[: lmax + 1]
-    spectra[-1, bands.edges[-1] :] = ee[bands.edges[-1] : lmax + 1]
+    shape[: _BUMP_END + 1] = shape[_BUMP_END] * level / level[-1]
+    spectra = (flat > 0) * shape[: lmax + 1]
+    spectra[-1, bands.edges[-1] :] = shape[bands.edges[-1] : lmax + 1]
     for spectrum, unit, (lo, hi) in zip(spectra, flat, bands, strict=True):
         spectrum /= np.mean(spectrum[lo:hi] / unit[lo:hi])
     return spectra

@@ -1,57 +1,58 @@
-"""The pseudo-multipoles of a weighted map, and the adjoint of that operation."""
+"""The pseudo-multipoles of a weighted map (section IV), and their adjoint.
 
-from collections.abc import Sequence
+Throughout, `e` is the weight for E, with shape (pixels,). The weights `b` for B have
+the five rows W0, Re W1, Im W1, Re W2, Im W2, or W0 alone. A map `qu` has two rows.
+"""
+
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from purecl_nb.core.arrays import Complex, Real
-from purecl_nb.core.coupling import (
-    counterterm_factors,
-    spectra_from_few_orders,
-    within_patch,
-)
-from purecl_nb.toolkit.maths.patch import Patch
+from purecl_nb.core.sphere import CURL, GRADIENT, Patch
 
-GRADIENT, CURL = 0, 1  # the rows of a field's harmonics
+E, B = 0, 1
+EE, BB, EB, ODD = range(4)
+"""The spectra between two maps. EB is (EB + BE) / 2, and ODD is (EB - BE) / 2.
+
+ODD changes sign when the maps are exchanged, so one map has none of it.
+"""
+
+FROM_PRODUCTS = np.array(
+    [[[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 0.5], [0.5, 0]], [[0, 0.5], [-0.5, 0]]]
+)
+"""How each spectrum is made of the products [[EE, EB], [BE, BB]]."""
 
 
 def pseudo_multipoles(patch: Patch, e: Real, b: Real, qu: Real, lmax: int) -> Complex:
     """Return the pseudo-multipoles (E, B), with shape (2, orders, lmax + 1).
 
-    `e` is the weight for E. The weights `b` for B have the five rows W0, Re W1, Im W1,
-    Re W2, Im W2, or W0 alone, and `qu` has two. All have a column per observed pixel.
+    This is Eq. 14. With P = Q + iU, pixels of area Omega and weights of spin a,
 
-    Notes
-    -----
-    With P = Q + iU, ``-(E + iB) = sum_a c_a sum_x Omega W_a* P (2-a)Y*``.
+        -(E + iB)_lm = sum_a c_a(l) sum_x Omega W_a*(x) P(x) (2-a)Y*_lm(x).
+
+    E keeps only a = 0, with its own weight.
     """
-    spins, fields = _weighted_fields(e, b, qu)
-    return _combined(patch.analysis(fields, spins, lmax), e, b)
+    spins, fields = weighted_fields(e, b, qu)
+    return sum_of_terms(patch.analysis(fields, spins, lmax), e, b)
 
 
-def pseudo_products(
-    patch: Patch, e: Real, b: Real, maps: Sequence[Real], lmax: int
-) -> Real:
-    """Return the products of maps' pseudo-multipoles, summed over m.
+def counterterm_factors(lmax: int) -> Real:
+    """Return the c_a(l) of Eq. 14, with shape (3, lmax + 1).
 
-    The axes are (map, E or B, map, E or B, l). On a small patch the sum needs few
-    orders, but it is then taken between each two fields, which pays only for few maps.
+    They are 1, 2 / sqrt((l - 1)(l + 2)) and 1 / sqrt((l - 1) l (l + 1)(l + 2)).
     """
-    count = len(maps)
-    if count > 2 or within_patch(patch, lmax)[0].stride == 1:
-        alm = np.vstack([pseudo_multipoles(patch, e, b, qu, lmax) for qu in maps])
-        return patch.cross_spectra(alm, alm).reshape(count, 2, count, 2, -1)
-    spins, fields = zip(*(_weighted_fields(e, b, qu) for qu in maps), strict=True)
-    spectra = spectra_from_few_orders(patch, np.vstack(fields), sum(spins, []), lmax)
-    by_map = spectra.reshape(count, len(fields[0]), count, len(fields[0]), -1)
-    left = _combined(np.einsum("irjsl->rijsl", by_map), e, b)
-    both = _combined(np.einsum("aijsl->saijl", left), e, b)
-    return np.einsum("baijl->iajbl", both)
+    ell = np.arange(2.0, lmax + 1)
+    inner = (ell - 1) * (ell + 2)
+    factors = np.zeros((3, ell.size + 2))
+    factors[0, 2:] = 1
+    factors[1, 2:] = 2 / np.sqrt(inner)
+    factors[2, 2:] = 1 / np.sqrt(inner * ell * (ell + 1))
+    return factors
 
 
-def _weighted_fields(e: Real, b: Real, qu: Real) -> tuple[list[int], Real]:
+def weighted_fields(e: Real, b: Real, qu: Real) -> tuple[list[int], Real]:
     """Return the spins and the rows of a map times W0, W1, W2 and E's own weight."""
     q, u = qu
     fields = [(2, b[0] * qu)]
@@ -64,8 +65,8 @@ def _weighted_fields(e: Real, b: Real, qu: Real) -> tuple[list[int], Real]:
     return [spin for spin, _ in fields], np.vstack([rows for _, rows in fields])
 
 
-def _combined(rows: NDArray[Any], e: Real, b: Real) -> NDArray[Any]:
-    """Turn the harmonics of `_weighted_fields`, (rows, ..., l), into (E, B)."""
+def sum_of_terms(rows: NDArray[Any], e: Real, b: Real) -> NDArray[Any]:
+    """Turn the harmonics of `weighted_fields`, (rows, ..., l), into (E, B)."""
     from_w0, from_e = rows[:2], rows[:2] if np.array_equal(e, b[0]) else rows[-2:]
     pseudo_b = from_w0[CURL]
     if len(b) > 1:

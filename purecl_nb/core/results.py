@@ -1,14 +1,20 @@
-"""What the estimators return."""
+"""What the estimators return, and the Monte Carlo uncertainty of their errors."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from purecl_nb.core.arrays import Real
+from purecl_nb.core.arrays import Integer, Real
 from purecl_nb.core.bands import Bands
 
 SPECTRA = ("ee", "bb", "eb")
+
+Name = TypeVar("Name")
+Values = TypeVar("Values")
 
 
 def band_table(bands: Bands, **columns: Real) -> str:
@@ -19,9 +25,28 @@ def band_table(bands: Bands, **columns: Real) -> str:
     return "\n".join(lines)
 
 
-def jackknife_error(value: Real | float, replicas: Real) -> Real:
-    """Return the uncertainty of `value`, given its `replicas` without each draw."""
-    return np.sqrt(np.sum((replicas - value) ** 2, axis=0))
+def jackknife(statistic: Callable[[NDArray[np.bool_]], Real], groups: Integer) -> Real:
+    """Return a statistic of all the samples, and then without each group in turn.
+
+    Those later values are its *replicas*. `statistic` is told which samples to keep.
+    `groups` numbers each sample's group, or is -1 for one that is never left out.
+    """
+    without = [groups != group for group in np.unique(groups[groups >= 0])]
+    return np.array([statistic(x) for x in [np.full(groups.shape, True), *without]])
+
+
+def jackknife_error(values: Real) -> Real:
+    """Return the uncertainty of ``values[0]``, whose replicas follow it."""
+    return np.sqrt(np.sum((values[1:] - values[0]) ** 2, axis=0))
+
+
+def with_replicas(values: Real, count: int) -> Real:
+    """Cut or pad a `jackknife` to `count` replicas, so that two can be combined.
+
+    Leaving out a draw that a statistic never had changes nothing.
+    """
+    places = np.arange(count + 1)
+    return values[np.where(places < len(values), places, 0)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,8 +70,45 @@ class Spectra:
         return band_table(self.bands, EE=self.ee, BB=self.bb, EB=self.eb)
 
 
+class SampledCovariance(ABC, Generic[Name, Values]):
+    """A covariance of several spectra's bandpowers, with its jackknife replicas."""
+
+    matrix: Real
+    replicas: Real
+
+    @abstractmethod
+    def rows(self, *names: Name) -> list[int]:
+        """Return the rows of `matrix` that hold these spectra."""
+
+    @abstractmethod
+    def _arranged(self, vector: Real) -> Values:
+        """Sort a value for each row by its spectrum."""
+
+    def block(self, first: Name, second: Name) -> Real:
+        """Return the covariance of two spectra."""
+        return self.matrix[np.ix_(self.rows(first), self.rows(second))]
+
+    def jackknifed(self, rows: Integer) -> Real:
+        """Return the covariance of some rows, and then its replicas."""
+        return np.array([x[np.ix_(rows, rows)] for x in (self.matrix, *self.replicas)])
+
+    @property
+    def errors(self) -> Values:
+        """The error bar on each bandpower. Spectra that were not asked for are NaN."""
+        return self._arranged(np.sqrt(np.diag(self.matrix)))
+
+    @property
+    def uncertainty(self) -> Values:
+        """The Monte Carlo uncertainty of each error bar."""
+        variances = [np.diag(x) for x in (self.matrix, *self.replicas)]
+        return self._arranged(jackknife_error(np.sqrt(variances)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Real:
+        return np.array(self.matrix, dtype)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Covariance:
+class Covariance(SampledCovariance[str, Spectra]):
     """The covariance of the bandpowers, in uK^4.
 
     Attributes
@@ -62,11 +124,20 @@ class Covariance:
     matrix: Real
     replicas: Real
 
-    def block(self, first: str, second: str) -> Real:
-        """Return the covariance of two spectra, each "ee", "bb" or "eb"."""
-        size = len(self.bands)
-        blocks = self.matrix.reshape(3, size, 3, size)
-        return blocks[SPECTRA.index(first), :, SPECTRA.index(second)]
+    @classmethod
+    def of(cls, bands: Bands, matrices: Real) -> "Covariance":
+        """Build one from a matrix and then its replicas, which may lack EB."""
+        missing = (0, 3 * len(bands) - matrices.shape[-1])
+        whole = np.pad(matrices, [(0, 0), missing, missing], constant_values=np.nan)
+        return cls(bands, whole[0], whole[1:])
+
+    def rows(self, *names: str) -> list[int]:
+        """Return the rows of `matrix` for spectra that are "ee", "bb" or "eb"."""
+        by_spectrum = np.arange(len(self.matrix)).reshape(3, -1)
+        return by_spectrum[[SPECTRA.index(name) for name in names]].ravel().tolist()
+
+    def _arranged(self, vector: Real) -> Spectra:
+        return Spectra(self.bands, *vector.reshape(3, -1))
 
     @property
     def ee(self) -> Real:
@@ -82,21 +153,6 @@ class Covariance:
     def eb(self) -> Real:
         """The covariance of the EB bands."""
         return self.block("eb", "eb")
-
-    @property
-    def errors(self) -> Spectra:
-        """The error bar on each bandpower."""
-        return Spectra(self.bands, *np.sqrt(np.diag(self.matrix)).reshape(3, -1))
-
-    @property
-    def uncertainty(self) -> Spectra:
-        """The Monte Carlo uncertainty of each error bar."""
-        replicas = np.sqrt(np.diagonal(self.replicas, axis1=1, axis2=2))
-        spread = jackknife_error(np.ravel(self.errors), replicas)
-        return Spectra(self.bands, *spread.reshape(3, -1))
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Real:
-        return np.array(self.matrix, dtype)
 
     def __repr__(self) -> str:
         return f"Covariance, with error bars\n{self.errors!r}"

@@ -1,20 +1,19 @@
-"""Weights for every band, and the pure weights of a given window."""
+"""The three weights of every band, and the pure weights of a window (section IV)."""
 
-import warnings
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from purecl_nb.core.arrays import Complex, Real
+from purecl_nb.core.arrays import Complex, Integer, Real
 from purecl_nb.core.bands import Bands, is_guard, with_guards
-from purecl_nb.toolkit.files.layout import flattened
-from purecl_nb.toolkit.files.sky import is_missing
-from purecl_nb.toolkit.maths.patch import Patch
-from purecl_nb.toolkit.running.limits import require_memory
-from purecl_nb.toolkit.survey.survey import Survey
+from purecl_nb.core.sphere import Patch
+from purecl_nb.core.survey import Survey
 
 _RINGING = 150.0  # a window's ringing has faded this many radians away, over lmax
+_SPARE_RINGS = 16  # beyond the patch, on which a window must be seen to be zero
+
+AnySurvey = TypeVar("AnySurvey", bound=Survey)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +90,7 @@ class BandWeights:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Weights:
+class Weights(Generic[AnySurvey]):
     """The weights of an estimator.
 
     Attributes
@@ -101,7 +100,7 @@ class Weights:
         to the survey's band limit. Neighbouring bands may share a set.
     """
 
-    survey: Survey
+    survey: AnySurvey
     bands: Bands
     sets: tuple[BandWeights, ...]
 
@@ -124,79 +123,65 @@ class Weights:
 
 
 def pure_weights(
-    survey: Survey, window: ArrayLike, bands: Bands, *, counterterms: bool = True
+    survey: Survey, window: Real, bands: Bands, *, counterterms: bool = True
 ) -> Weights:
-    """Return the weights W0 = `window`, W1 = eth W0 and W2 = eth eth W0, for all bands.
+    """Return W0 = `window`, W1 = eth W0 and W2 = eth eth W0 (Eq. 15), for all bands.
 
     Parameters
     ----------
     window
-        A whole map. It and its slope must go to zero at the footprint's edges and
-        holes, over several pixels, or E will still leak into B.
+        A value for each observed pixel. It and its slope must go to zero at the
+        footprint's edges and holes, over several pixels, or E will still leak into B.
     counterterms
         If false, use the window alone, as the ordinary pseudo-Cl estimator does.
 
     Notes
     -----
-    The derivatives come from the window's harmonics up to the grid's band limit,
-    refined by three Jacobi iterations, as in NaMaster. They are zeroed where the window
-    is. Within a few pixels of a pole, where the sums are least exact, they ring. A
-    patch that is narrow in longitude needs only some of the orders m.
+    The derivatives come from the window's harmonics up to the grid's band limit, by
+    Eq. 3. They are zeroed where the window is. Within a few pixels of a pole, where the
+    sums are least exact, they ring.
     """
-    with_guards(survey, bands)
-    own, flat = flattened(window, "the window", survey.grid)
-    if flat.ndim != 1:
-        raise ValueError(f"the window must be one whole map, not {np.shape(window)}")
-    values, whole = survey.cut(window), np.asarray(flat)
-    if not values.any():
-        raise ValueError("the window is zero over the whole footprint")
-    outside = np.abs(whole) > 1e-6 * np.abs(values).max()
-    outside[own.places(survey.pixels)] = False
-    if spilt := np.count_nonzero(~is_missing(whole[outside])):
-        warnings.warn(
-            f"the window is not zero in {spilt} unobserved pixels: it is cut off "
-            "there, and the sharp edge will leak E into B",
-            stacklevel=2,
-        )
-    b = values[None]
+    with_guards(survey, bands)  # refuses bands that the survey cannot support
+    b = window[None]
     if counterterms:
-        b = np.vstack([b, _derivatives(survey, values) * (values != 0)])
-    return Weights(survey, bands, (BandWeights(2, survey.lmax + 1, values, b),))
+        lmax = survey.resolved
+        patch = _repeated(survey.patch(), gap=_RINGING / lmax)
+        gradient, ell = _refined_harmonics(patch, window, lmax), np.arange(lmax + 1.0)
+        for spin in (1, 2):
+            gradient = gradient * np.sqrt(((ell - spin + 1) * (ell + spin)).clip(min=0))
+            derivative = patch.synthesis(np.array([gradient, 0 * gradient]), (spin,))
+            b = np.vstack([b, derivative * (window != 0)])
+    return Weights(survey, bands, (BandWeights(2, survey.lmax + 1, window, b),))
 
 
-def _derivatives(survey: Survey, window: Real) -> Real:
-    """Return eth and eth eth of a window that is zero outside the footprint."""
-    grid, lmax = survey.grid, survey.grid.lmax
-    # Thinning repeats the window round the pole. The copies must lie on the pixels.
-    whole = Patch(grid, survey.pixels)
-    patch = whole.every(grid.symmetry(at_most=whole.stride_for(_RINGING / lmax)))
-    alm = _refined_harmonics(patch, window, lmax)
-    raised, ell = np.array([alm, np.zeros_like(alm)]), np.arange(lmax + 1.0)
-    rows = []
-    for spin in (1, 2):
-        raised[0] *= np.sqrt(np.maximum((ell - spin + 1) * (ell + spin), 0))
-        rows.append(patch.synthesis(raised, (spin,)))
-    return np.vstack(rows)
+def _repeated(patch: Patch, gap: float) -> Patch:
+    """Thin the orders, so that the copies stand `gap` apart and lie on the pixels."""
+    common = np.gcd.reduce(patch.sphere.nphi)
+    strides = range(1, patch.stride_for(gap) + 1)
+    return patch.every(max(stride for stride in strides if common % stride == 0))
 
 
 def _refined_harmonics(patch: Patch, window: Real, lmax: int) -> Complex:
-    """Return a window's harmonics after three Jacobi iterations: (orders, lmax + 1).
+    """Return a window's harmonics, (orders, lmax + 1), after three Jacobi iterations.
 
-    They have to see that it is zero outside the patch, so they run on one whole period
-    of its rings, and of some more each way.
+    NaMaster refines them likewise. The iterations have to see that the window is zero
+    outside the patch, so they run on a belt round it. Synthesis gives all the copies at
+    once, so one period of that belt holds one whole window.
     """
-    grid, stride = patch.grid, patch.stride
-    arcs = grid.belt(patch.pixels, spare=16, sectors=stride)
-    size = sum(map(len, arcs))
-    require_memory(120 * size, "a window's derivatives", "use coarser pixels")
-    pixels = np.concatenate([np.arange(arc.start, arc.stop) for arc in arcs])
-    belt = Patch(grid, pixels, stride=stride)
+    belt = type(patch)(patch.grid, _belt_pixels(patch), stride=patch.stride)
     areas, kept = belt.relative_areas, patch.orders(lmax).size
-
     plain_sum = np.zeros((1, belt.orders(lmax).size, lmax + 1), complex)
     plain_sum[:, :kept] = patch.analysis(patch.relative_areas * [window], (0,), lmax)
     alm = plain_sum.copy()
     for _ in range(3):
-        # Synthesis gives all the copies at once, so one period holds one whole window.
         alm += plain_sum - belt.analysis(areas * belt.synthesis(alm, (0,)), (0,), lmax)
     return alm[0, :kept]
+
+
+def _belt_pixels(patch: Patch) -> Integer:
+    """Return one period of the patch's rings, and of some more each way."""
+    first, last = patch.sphere.holding(patch.pixels[[0, -1]])
+    rings = slice(max(first - _SPARE_RINGS, 0), last + _SPARE_RINGS + 1)
+    starts = patch.sphere.start[rings]
+    lengths = patch.sphere.nphi[rings] // patch.stride
+    return np.concatenate(list(map(np.arange, starts, starts + lengths)))

@@ -5,10 +5,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
+from purecl_nb.core import Estimator, Theory
 from purecl_nb.core.arrays import Real
-from purecl_nb.core.results import Covariance
-from purecl_nb.toolkit.estimator import Estimator
-from purecl_nb.toolkit.survey.theory import Theory
+from purecl_nb.core.results import Covariance, jackknife_error, with_replicas
 
 T_OVER_S = 0.05  # the tensor amplitude that the paper plots for comparison
 
@@ -60,13 +59,11 @@ def error_ratio(
     one draw. Two covariances made with one seed share their draws, so the same draw is
     left out of both.
     """
-    rows = np.flatnonzero((a.bands.ell > lo) & (a.bands.ell < hi))
-    rows += len(a.bands) * (name == "bb")
+    rows = np.array(a.rows(name))[(a.bands.ell > lo) & (a.bands.ell < hi)]
     count = max(len(a.replicas), len(b.replicas))
 
-    def errors(c: Covariance) -> Real:
-        matrices = [c.matrix, *c.replicas] + [c.matrix] * (count - len(c.replicas))
-        return np.sqrt(np.array(matrices)[:, rows, rows])
+    def errors(one: Covariance) -> Real:
+        return np.sqrt(np.einsum("rii->ri", with_replicas(one.jackknifed(rows), count)))
 
-    ratio, *replicas = np.mean(errors(a) / errors(b), axis=1)
-    return ratio, float(np.linalg.norm(np.array(replicas) - ratio))
+    ratios = np.mean(errors(a) / errors(b), axis=1)
+    return ratios[0], float(jackknife_error(ratios))

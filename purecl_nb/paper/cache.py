@@ -22,8 +22,13 @@ R = TypeVar("R")
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("numpy", "scipy", "healpy", "ducc0")
-_COMPUTING_LAYERS = ("core", "toolkit", "paper")
-_DISPLAY_MODULES = ("bandpowers.py", "claims.py", "plots.py")
+_DISPLAY_ONLY = (
+    "app/",
+    "notebooks/",
+    "paper/bandpowers",
+    "paper/claims",
+    "paper/plots",
+)
 _IGNORED_ARGUMENTS = ("executor", "progress")
 
 
@@ -36,9 +41,9 @@ def cache_folder() -> Path:
 def _code_digest(module: Path) -> str:
     """Digest the code, spectra and libraries that a result can depend on."""
     files = [module]
-    for layer in _COMPUTING_LAYERS:
-        sources = sorted((_PACKAGE / layer).rglob("*.py"))
-        files += [path for path in sources if path.name not in _DISPLAY_MODULES]
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        if not path.relative_to(_PACKAGE).as_posix().startswith(_DISPLAY_ONLY):
+            files.append(path)
     files += sorted(path for path in resource("data").iterdir() if path.is_file())
     contents = [(path.name, path.read_bytes()) for path in files]
     return digest([contents, [version(name) for name in _LIBRARIES]])

@@ -1,7 +1,7 @@
 """The notebooks' plot style, and flat views of maps on part of the sphere."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import healpy as hp
 import matplotlib as mpl
@@ -13,13 +13,17 @@ from matplotlib.image import AxesImage
 from matplotlib.quiver import Quiver
 from matplotlib.rcsetup import cycler
 
-from purecl_nb.toolkit.maths.grid import Grid, as_grid
+if TYPE_CHECKING:
+    from purecl_nb.toolkit.maths.grid import Grid
+
+_Pixels: TypeAlias = "int | Grid"
 
 # The colour-blind-safe palette of Okabe & Ito (2008), without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 _WIDEST_PATCH = 60.0  # radius in degrees, beyond which the whole sky is shown
 _IMAGE_SIDE = 480
+_NSIDE = int, np.integer
 
 
 def use_style() -> None:
@@ -37,6 +41,13 @@ def show(description: str) -> None:
     figure = plt.gcf()
     display(figure, metadata={"alt": description})
     plt.close(figure)
+
+
+def _vectors(nside: _Pixels, pixels: np.ndarray) -> np.ndarray:
+    """Return the pixels' centres as unit vectors, with shape (n, 3)."""
+    if isinstance(nside, _NSIDE):
+        return np.transpose(hp.pix2vec(nside, pixels))
+    return nside.vectors(pixels)
 
 
 def _basis(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,13 +103,13 @@ class _SkyView:
 
 
 def _view(
-    nside: int | Grid,
+    nside: _Pixels,
     pixels: np.ndarray,
     centre: tuple[float, float] | None,
     size: float | None,
 ) -> _PatchView | _SkyView:
     """Choose the view that holds the pixels, unless the caller has fixed it."""
-    vectors = as_grid(nside).vectors(pixels)
+    vectors = _vectors(nside, pixels)
     middle = vectors.sum(axis=0) if centre is None else hp.ang2vec(*centre, lonlat=True)
     if np.hypot(*middle[:2]) < 1e-9 * abs(middle[2]):  # round-off must not turn a pole
         middle = np.array([0.0, 0.0, middle[2]])
@@ -108,7 +119,8 @@ def _view(
     if np.min(vectors @ middle) < np.cos(np.radians(_WIDEST_PATCH)):
         return _SkyView()
     reach = np.abs(_PatchView(middle, 0).project(vectors)).max()
-    margin = np.degrees(np.sqrt(as_grid(nside).pixel_area))
+    area = hp.nside2pixarea(nside) if isinstance(nside, _NSIDE) else nside.pixel_area
+    margin = np.degrees(np.sqrt(area))
     return _PatchView(middle, 1.03 * reach + margin)
 
 
@@ -119,11 +131,14 @@ def _grid(view: _PatchView | _SkyView, rows: int) -> tuple[np.ndarray, np.ndarra
     return np.tile(x, len(y)), np.repeat(y, len(x))
 
 
-def _find(nside: int | Grid, pixels: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def _find(nside: _Pixels, pixels: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Return the index in `pixels` of the pixel under each vector, or -1."""
     on_sky = np.isfinite(vectors).all(axis=1)
     wanted = np.full(len(vectors), -1)
-    wanted[on_sky] = as_grid(nside).pixels_at(vectors[on_sky])
+    if isinstance(nside, _NSIDE):
+        wanted[on_sky] = hp.vec2pix(nside, *vectors[on_sky].T)
+    else:
+        wanted[on_sky] = nside.pixels_at(vectors[on_sky])
     order = np.argsort(pixels)
     found = order[np.searchsorted(pixels, wanted, sorter=order) % len(pixels)]
     return np.where(pixels[found] == wanted, found, -1)
@@ -131,7 +146,7 @@ def _find(nside: int | Grid, pixels: np.ndarray, vectors: np.ndarray) -> np.ndar
 
 def show_map(
     ax: Axes,
-    nside: int | Grid,
+    nside: _Pixels,
     pixels: np.ndarray,
     values: np.ndarray,
     *,
@@ -181,7 +196,7 @@ def show_map(
 
 def show_spin(
     ax: Axes,
-    nside: int | Grid,
+    nside: _Pixels,
     pixels: np.ndarray,
     values: np.ndarray,
     *,
@@ -211,7 +226,7 @@ def show_spin(
     index = _find(nside, pixels, view.unproject(x, y))
     drawn = (index >= 0) & (magnitude[index] > 0.02 * np.nanmax(magnitude))
     # A value refers to the basis at its pixel's centre, which matters near a pole.
-    vectors = as_grid(nside).vectors(pixels[index[drawn]])
+    vectors = _vectors(nside, pixels[index[drawn]])
     e_theta, e_phi = _basis(vectors)
     angle = np.angle(values[index[drawn]])[:, None] / spin
     moved = vectors + 1e-6 * (np.cos(angle) * e_theta + np.sin(angle) * e_phi)

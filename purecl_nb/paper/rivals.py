@@ -6,9 +6,9 @@ from scipy.sparse.csgraph import connected_components
 
 from purecl_nb.core.arrays import Integer
 from purecl_nb.core.bands import Bands
-from purecl_nb.core.weights import BandWeights, Weights, pure_weights
+from purecl_nb.core.weights import BandWeights, Weights
 from purecl_nb.toolkit.survey.survey import Survey
-from purecl_nb.toolkit.survey.tapers import taper
+from purecl_nb.toolkit.survey.tapers import pure_weights, taper
 
 LARGEST_HOLE = 2.0  # degrees of radius: a wider gap is tapered like the outer edge
 

@@ -1,13 +1,16 @@
-"""The paper's two surveys: a uniform cap, and a stand-in for its balloon survey."""
+"""The paper's sky and its two surveys: a uniform cap, and a balloon's stand-in."""
 
 from functools import cache
 
 import healpy as hp
 import numpy as np
 
+import purecl_nb as pcl
+from purecl_nb import core
+from purecl_nb.core import ARCMIN, Bands
 from purecl_nb.core.arrays import Complex, Integer, Real
-from purecl_nb.core.bands import Bands
-from purecl_nb.toolkit.survey.survey import ARCMIN, Survey
+from purecl_nb.core.beam import faint_from
+from purecl_nb.disk import packaged_spectra
 
 NSIDE = 512
 DEPTH = 5.75  # uK-arcmin
@@ -19,18 +22,48 @@ SOURCE_RADIUS = 17.0  # arcmin
 BANDS = Bands([10, *range(30, 1031, 40)])
 """The paper's bands, after one from l = 10: half a wave across 20 degrees."""
 
+WMAP3 = core.Theory(**packaged_spectra("wmap3"))
+"""The paper's cosmology. The tensor template has r = 1 at 0.05/Mpc and n_t = 0."""
 
-def cap_survey(*, depth: float = DEPTH, nside: int = NSIDE) -> Survey:
-    """Return the cap of section VII, centred on the north pole.
+EE_SHAPE: Real = packaged_spectra("planck2018")["ee"]
+"""The shape that our estimators give EE within each band."""
 
-    It lies there only to make the algebra easy. So its pixel window is part of its
-    beam, which leaves out the aliasing peculiar to polar pixels.
-    """
+
+def uniform_cap(*, depth: float = DEPTH, nside: int = NSIDE) -> core.Survey:
+    """Return the cap of section VII, centred on the north pole."""
     pixels = np.sort(hp.query_disc(nside, (0, 0, 1), np.radians(CAP_RADIUS)))
     noise = depth * ARCMIN / hp.nside2resol(nside)
-    beam = Survey.from_pixels(nside, pixels, noise, fwhm=FWHM).transfer
-    return Survey.from_pixels(
-        nside, pixels, noise, fwhm=FWHM, beam=beam, pixel_window=False
+    return core.Survey(nside, pixels, noise, _transfer(nside, FWHM))
+
+
+def stand_in(
+    *,
+    sources: int | None = 0,
+    depth: float = DEPTH,
+    nside: int = NSIDE,
+    fwhm: float = FWHM,
+) -> core.Survey:
+    """Return the stand-in for the survey of section VIII, centred on the equator.
+
+    It has the total inverse variance of the cap at `depth`, before masking.
+    `sources` seeds the point-source mask, and None leaves the mask out.
+    """
+    pixels, hits = _hit_pixels(nside)
+    cap_area = 2 * np.pi * (1 - np.cos(np.radians(CAP_RADIUS)))
+    noise = (hits / hits.sum() * cap_area / (depth * ARCMIN) ** 2) ** -0.5
+    kept = slice(None) if sources is None else source_mask(nside, sources)[pixels]
+    return core.Survey(nside, pixels[kept], noise[kept], _transfer(nside, fwhm))
+
+
+def cap_survey(*, depth: float = DEPTH, nside: int = NSIDE) -> "pcl.Survey":
+    """Return `uniform_cap` as a survey of the toolkit.
+
+    It lies on the pole only to make the algebra easy. So its pixel window is part of
+    its beam, which leaves out the aliasing peculiar to polar pixels.
+    """
+    cap = uniform_cap(depth=depth, nside=nside)
+    return pcl.Survey.from_pixels(
+        nside, cap.pixels, cap.noise, fwhm=FWHM, beam=cap.transfer, pixel_window=False
     )
 
 
@@ -40,17 +73,17 @@ def realistic_survey(
     depth: float = DEPTH,
     nside: int = NSIDE,
     fwhm: float = FWHM,
-) -> Survey:
-    """Return the stand-in for the survey of section VIII, centred on the equator.
+) -> "pcl.Survey":
+    """Return `stand_in` as a survey of the toolkit, whose pixels alias the sky."""
+    plain = stand_in(sources=sources, depth=depth, nside=nside, fwhm=fwhm)
+    return pcl.Survey.from_pixels(nside, plain.pixels, plain.noise, fwhm=fwhm)
 
-    It has the total inverse variance of the cap at `depth`, before masking.
-    `sources` seeds the point-source mask, and None leaves the mask out.
-    """
-    pixels, hits = _hit_pixels(nside)
-    cap_area = 2 * np.pi * (1 - np.cos(np.radians(CAP_RADIUS)))
-    weight = hits / hits.sum() * cap_area / (depth * ARCMIN) ** 2
-    survey = Survey.from_pixels(nside, pixels, weight**-0.5, fwhm=fwhm)
-    return survey if sources is None else survey.restrict(source_mask(nside, sources))
+
+def _transfer(nside: int, fwhm: float) -> Real:
+    """Return the beam times the pixel window, until the beam or the grid ends."""
+    beam = core.gaussian_beam(fwhm, 3 * nside - 1)
+    lmax = faint_from(beam) or beam.size - 1
+    return beam[: lmax + 1] * core.pixel_window(nside, lmax)
 
 
 def source_mask(nside: int, seed: int) -> np.ndarray:

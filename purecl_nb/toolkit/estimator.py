@@ -1,11 +1,12 @@
 """Unbiased bandpowers from weighted maps."""
 
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from purecl_nb.core.arrays import Integer, Real
+from purecl_nb import core
 from purecl_nb.core.results import Covariance, Spectra
 from purecl_nb.core.weights import Weights
 from purecl_nb.toolkit.checks.observed import observed
@@ -14,16 +15,16 @@ from purecl_nb.toolkit.checks.spectra import MapChecks
 from purecl_nb.toolkit.engine.covariance import Sampling
 from purecl_nb.toolkit.engine.engine import Engine
 from purecl_nb.toolkit.engine.forms import PROBES
-from purecl_nb.toolkit.model.response import BB
 from purecl_nb.toolkit.running.parallel import Progress, Work
 from purecl_nb.toolkit.simulated.checks import check_simulations
 from purecl_nb.toolkit.simulated.engine import make_engine
+from purecl_nb.toolkit.survey.survey import Survey
 from purecl_nb.toolkit.survey.theory import Theory
 
 _ONE_MAP = np.ones((1, 1))  # the only mixture that one survey has
 
 
-class Estimator:
+class Estimator(core.Estimator):
     """The estimator of EE, BB and EB that a set of weights defines.
 
     It sums the pseudo-spectra in bands, subtracts the noise's share, and decouples
@@ -54,6 +55,8 @@ class Estimator:
         What the noise would add to an auto-spectrum.
     """
 
+    survey: Survey
+
     def __init__(
         self,
         weights: Weights,
@@ -71,9 +74,9 @@ class Estimator:
     def _front(self, engine: Engine) -> None:
         self.engine, self.weights = engine, engine.weights
         self.survey, self.bands = engine.weights.survey, engine.weights.bands
-        self._decoupling, self._checks = engine.decoupling(_ONE_MAP), MapChecks(engine)
-        self.windows = self._decoupling.windows
-        self.noise_bias = Spectra(self.bands, *self._decoupling(engine.noise[0]))
+        self.decoupling, self._checks = engine.decoupling(_ONE_MAP), MapChecks(engine)
+        self.windows = self.decoupling.windows
+        self.noise_bias = Spectra(self.bands, *self.decoupling(engine.noise[0]))
         check_correction(engine.aliasing(0, 0), self.bands)
         check_simulations(engine, 0)
 
@@ -94,12 +97,7 @@ class Estimator:
             products[0, 1] if len(maps) == 2 else products[0, 0] - self.engine.noise[0]
         )
         self._checks.channel(maps, owners, products, pseudo, splits=1)
-        return Spectra(self.bands, *self._decoupling(pseudo))
-
-    def expected(self, theory: Theory) -> Spectra:
-        """Return the mean bandpowers of a sky with r = 0, through the windows."""
-        self.survey.signal(theory)  # refuses a theory that is too short
-        return Spectra(self.bands, *self._decoupling.expected(theory))
+        return Spectra(self.bands, *self.decoupling(pseudo))
 
     def covariance(
         self,
@@ -131,39 +129,12 @@ class Estimator:
         progress
             A wrapper such as `tqdm`.
         """
-        engine, sampling = (
-            self.engine,
-            Sampling(seed, accuracy, eb, Work(executor, progress)),
-        )
+        engine, noise = self.engine, self.engine.noise[0]
+        sampling = Sampling(seed, accuracy, eb, Work(executor, progress))
         signal = engine.aliasing(0, 0).signal(theory)[None, None]
-        noise = engine.noise[0]
-        pseudo = engine.covariance(
-            [0], [_ONE_MAP], signal, engine.noises, sampling, noise
-        )
-        if (
-            cross
-        ):  # one map gives 2 tr(ACAC), and two give its mean with the sky's alone
-            sky = engine.covariance([0], [_ONE_MAP], signal, [], sampling, 0 * noise)
-            pseudo = (pseudo + sky) / 2
+        of_sky_and = partial(engine.covariance, [0], [_ONE_MAP], signal)
+        pseudo = of_sky_and(engine.noises, sampling, noise)
+        if cross:
+            # One map gives 2 tr(ACAC), and two give its mean with the sky's alone.
+            pseudo = (pseudo + of_sky_and([], sampling, 0 * noise)) / 2
         return self.decouple_covariance(pseudo)
-
-    def decouple_covariance(self, pseudo: Real) -> Covariance:
-        """Turn covariances of the pseudo-bandpowers, guards included, into ours.
-
-        `pseudo` is the estimate followed by its replicas, each ordered by spectrum
-        and then by band, with or without EB.
-        """
-        size, kinds = len(self.bands), pseudo.shape[-1] // len(self.engine.measured)
-        matrix = self._decoupling.flat_matrix(kinds)
-        full = np.full((len(pseudo), 3 * size, 3 * size), np.nan)
-        full[:, : kinds * size, : kinds * size] = matrix @ pseudo @ matrix.T
-        full = (full + full.swapaxes(1, 2)) / 2
-        return Covariance(self.bands, full[0], full[1:])
-
-    def bb_layout(self, covariance: Covariance) -> tuple[Real, Integer]:
-        """Return what `forecast` fits: BB's windows, and its rows in a covariance."""
-        rows = BB * len(self.bands) + np.arange(len(self.bands))
-        return self.windows[None, BB, :, BB, : self.survey.lmax + 1], rows[None]
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({len(self.bands)} bands, {self.survey})"

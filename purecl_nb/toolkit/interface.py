@@ -1,9 +1,9 @@
 """The names that `purecl_nb` exports, gathered from the toolkit and the core."""
 
 from purecl_nb.core.bands import Bands
-from purecl_nb.core.cap import cap_bound, cap_covariance
+from purecl_nb.core.forecasts import mode_counting
 from purecl_nb.core.results import Bound, Covariance, Forecast, Spectra
-from purecl_nb.core.weights import BandWeights, Convergence, Weights, pure_weights
+from purecl_nb.core.weights import BandWeights, Convergence, Weights
 from purecl_nb.toolkit.channels.estimator import JointEstimator
 from purecl_nb.toolkit.channels.inputs import coadd
 from purecl_nb.toolkit.channels.one_survey import measured_covariance
@@ -11,9 +11,9 @@ from purecl_nb.toolkit.channels.results import JointCovariance, JointSpectra, Nu
 from purecl_nb.toolkit.channels.simulations import simulated_covariance
 from purecl_nb.toolkit.estimator import Estimator
 from purecl_nb.toolkit.files.maps import read_qu
-from purecl_nb.toolkit.forecast import forecast, mode_counting
+from purecl_nb.toolkit.forecast import forecast
 from purecl_nb.toolkit.model.data_model import simulate
-from purecl_nb.toolkit.qml.bound import optimal_bound
+from purecl_nb.toolkit.qml.bound import cap_bound, cap_covariance, optimal_bound
 from purecl_nb.toolkit.qml.estimator import QMLEstimator
 from purecl_nb.toolkit.simulated.checks import simulation_budget
 from purecl_nb.toolkit.storage.input_skies import write_input_skies
@@ -22,7 +22,7 @@ from purecl_nb.toolkit.storage.settings import Settings
 from purecl_nb.toolkit.storage.weights_file import read_weights, write_weights
 from purecl_nb.toolkit.survey.simulated_filter import SimulatedFilter
 from purecl_nb.toolkit.survey.survey import Survey
-from purecl_nb.toolkit.survey.tapers import taper
+from purecl_nb.toolkit.survey.tapers import pure_weights, taper
 from purecl_nb.toolkit.survey.theory import Theory
 from purecl_nb.toolkit.weights.optimize import optimize_weights
 

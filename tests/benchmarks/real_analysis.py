@@ -30,7 +30,8 @@ from support.maps.toast import (
 )
 
 import purecl_nb as pcl
-from purecl_nb.toolkit.qml.bound import bound_from_fisher, fisher_templates
+from purecl_nb.core.cap import bound_from_fisher
+from purecl_nb.toolkit.qml.bound import fisher_templates
 
 FOLDER, BB = Path(os.environ["PURECL_EXTERNAL_DATA"]) / "splits", ("x", "x", "bb")
 

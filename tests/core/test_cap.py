@@ -5,7 +5,8 @@ from support.surveys.uneven import THEORY, dense_covariance, dense_fisher, uneve
 
 import purecl_nb as pcl
 from purecl_nb.core.bands import ee_spectra, with_guards
-from purecl_nb.toolkit.qml.bound import bound_from_fisher, fisher_templates
+from purecl_nb.core.cap import bound_from_fisher
+from purecl_nb.toolkit.qml.bound import fisher_templates
 
 BANDS = pcl.Bands([8, 16, 24])
 # The band limit is low enough that the rings do not alias, as the method assumes.

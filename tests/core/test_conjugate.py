@@ -1,6 +1,7 @@
 import numpy as np
 
-from purecl_nb.core.conjugate import deflated, solve
+from purecl_nb.core.conjugate import solve
+from purecl_nb.toolkit.maths.solvers import deflated
 
 RNG = np.random.default_rng(0)
 ROOT, RHS = RNG.normal(size=(30, 60)), RNG.normal(size=30)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support.brute_force import DenseSky, disc
 
-from purecl_nb.core.coupling import band_weighting
+from purecl_nb.core.bands import band_weighting
 from purecl_nb.core.multipoles import adjoints, pseudo_multipoles
 from purecl_nb.toolkit.maths.patch import Patch
 

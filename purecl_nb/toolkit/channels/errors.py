@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.results import with_replicas
 from purecl_nb.toolkit.channels.noise_maps import recombined, reuses
 from purecl_nb.toolkit.channels.pairs import TO_PAIR, Channel, Pairs
 from purecl_nb.toolkit.channels.results import JointCovariance, labels_of
@@ -61,8 +62,10 @@ def sampled_covariance(
         start = own.stop
         if a == b and splits[a] > 1 and not channels[a].listed:
             rougher = replace(sampling, accuracy=_enough(sampling.accuracy, splits[a]))
-            of_noise = _of_noise_alone(channels[a], noise[a], rougher, len(pseudo))
-            pseudo[:, own, own] += of_noise / (splits[a] - 1)
+            of_noise = _of_noise_alone(channels[a], noise[a], rougher)
+            pseudo[:, own, own] += with_replicas(of_noise, len(pseudo) - 1) / (
+                splits[a] - 1
+            )
     return _decoupled(pairs, pseudo, sampling)
 
 
@@ -84,9 +87,7 @@ def covariance_with_noise_maps(
     pairs: Pairs, sky: Sky, noise: Real, splits: Mapping[str, int], sampling: Sampling
 ) -> JointCovariance:
     """Return the scatter of the bandpowers, for Gaussian skies added to noise maps."""
-    if isinstance(
-        pairs.engine, SimulatedEngine
-    ):  # no new sky can pass through its filter
+    if isinstance(pairs.engine, SimulatedEngine):  # no new sky can pass its filter
         owners = pairs.owners(splits)
         signal = _signal(pairs, sky)[np.ix_(owners, owners)]
         pseudo = pairs.engine.simulated_filter_covariance(
@@ -140,13 +141,9 @@ def _enough(accuracy: float, splits: int) -> float:
     return min(accuracy * (2 * splits - 1) ** 0.5, 1.0)
 
 
-def _of_noise_alone(
-    channel: Channel, noise: ChannelNoise, sampling: Sampling, count: int
-) -> Real:
-    """Return `count` covariances of a mean map's noise: the estimate, and replicas."""
+def _of_noise_alone(channel: Channel, noise: ChannelNoise, sampling: Sampling) -> Real:
+    """Return the covariance of a mean map's noise, and then its replicas."""
     own_seed = replace(sampling, seed=[*np.ravel(sampling.seed), channel.surveys[0], 1])
-    found = channel.engine.covariance(
+    return channel.engine.covariance(
         channel.surveys, [np.ones((1, 1))], None, noise.noises, own_seed, noise.mean
     )
-    # It may have fewer draws, and leaving out a later one then changes nothing.
-    return np.array([found[i if i < len(found) else 0] for i in range(count)])

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from purecl_nb.core.arrays import Integer, Real
+from purecl_nb.core.multipoles import BB, EB, ODD
 from purecl_nb.core.results import Spectra
 from purecl_nb.core.weights import Weights
 from purecl_nb.toolkit.channels import errors, measured, nulls
@@ -35,18 +36,17 @@ from purecl_nb.toolkit.channels.results import (
     Splits,
 )
 from purecl_nb.toolkit.channels.sky import Sky
-from purecl_nb.toolkit.checks.pixels import check_correction, real_sky
+from purecl_nb.toolkit.checks.pixels import check_correction
 from purecl_nb.toolkit.checks.spectra import MapChecks
 from purecl_nb.toolkit.engine.covariance import Sampling
 from purecl_nb.toolkit.engine.forms import PROBES
-from purecl_nb.toolkit.model.response import BB, EB, ODD
 from purecl_nb.toolkit.qml.filters import qml_forms
 from purecl_nb.toolkit.qml.forms import QMLForms
 from purecl_nb.toolkit.running.parallel import Progress, Work
 from purecl_nb.toolkit.simulated.checks import check_simulations
 from purecl_nb.toolkit.simulated.engine import make_engine
 from purecl_nb.toolkit.survey.simulated_filter import is_simulated
-from purecl_nb.toolkit.survey.theory import Theory
+from purecl_nb.toolkit.survey.theory import Theory, real_sky
 
 
 class JointEstimator:

@@ -11,10 +11,11 @@ import numpy as np
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.weights import Weights
-from purecl_nb.toolkit.checks.observed import check_distinct, observed
+from purecl_nb.toolkit.checks.observed import observed
 from purecl_nb.toolkit.files.files import is_file
 from purecl_nb.toolkit.files.layout import check_grid
 from purecl_nb.toolkit.survey.beam import limited_beam
+from purecl_nb.toolkit.survey.map_values import check_distinct
 from purecl_nb.toolkit.survey.survey import Survey, altered, part_of, with_transfer
 
 Described = Survey | Sequence[Survey]

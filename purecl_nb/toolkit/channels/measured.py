@@ -4,13 +4,13 @@ import numpy as np
 from scipy.optimize import nnls
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.multipoles import BB, EB, EE
 from purecl_nb.toolkit.channels.errors import ChannelNoise
 from purecl_nb.toolkit.channels.pairs import Channel, Pairs
 from purecl_nb.toolkit.channels.results import JointSpectra, Pair
 from purecl_nb.toolkit.channels.sky import CrossTheory
 from purecl_nb.toolkit.channels.sky_fit import fit_sky, sky_shapes
 from purecl_nb.toolkit.model.noise import Noise
-from purecl_nb.toolkit.model.response import BB, EB, EE
 from purecl_nb.toolkit.survey.theory import Theory
 
 NOISE_SLOPES = (-1.0, -3.0)  # of the parts of N_l that are added to the model's

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import special
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.multipoles import EB, EE
 from purecl_nb.core.results import SPECTRA, Covariance, Spectra
 from purecl_nb.toolkit.channels.pairs import Channel
 from purecl_nb.toolkit.channels.results import NullTest, Splits, whitened
 from purecl_nb.toolkit.channels.sky import Sky, joint_signal
 from purecl_nb.toolkit.engine.covariance import Sampling
-from purecl_nb.toolkit.model.response import EB, EE
 
 _LARGEST_SCORE = 37.0  # the normal tail that double precision can still hold
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import flat_spectra
+from purecl_nb.core.multipoles import BB, EB
 from purecl_nb.toolkit.channels.results import JointSpectra, Pair
 from purecl_nb.toolkit.channels.sky import Sky, pair_sky
 from purecl_nb.toolkit.engine.engine import Decoupling, Engine
-from purecl_nb.toolkit.model.response import BB, EB
 from purecl_nb.toolkit.survey.theory import Theory
 
 

@@ -13,9 +13,9 @@ from purecl_nb.core.bands import Bands
 from purecl_nb.core.results import (
     SPECTRA,
     Covariance,
+    SampledCovariance,
     Spectra,
     band_table,
-    jackknife_error,
 )
 
 Pair = tuple[str, str]
@@ -91,7 +91,7 @@ class JointSpectra(Mapping[Pair, PairSpectra]):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointCovariance:
+class JointCovariance(SampledCovariance[Label, JointSpectra]):
     """The covariance of every pair's bandpowers, in uK^4.
 
     Attributes
@@ -119,24 +119,8 @@ class JointCovariance:
             found += range(start, start + len(self.bands))
         return found
 
-    def block(self, first: Label, second: Label) -> Real:
-        """Return the covariance of two spectra."""
-        return self.matrix[np.ix_(self.rows(first), self.rows(second))]
-
-    @property
-    def errors(self) -> JointSpectra:
-        """The error bar on each bandpower. Spectra not asked for are NaN."""
-        return by_pair(self.bands, self.labels, np.sqrt(np.diag(self.matrix)))
-
-    @property
-    def uncertainty(self) -> JointSpectra:
-        """The Monte Carlo uncertainty of each error bar."""
-        replicas = np.sqrt(np.diagonal(self.replicas, axis1=1, axis2=2))
-        spread = jackknife_error(np.sqrt(np.diag(self.matrix)), replicas)
-        return by_pair(self.bands, self.labels, spread)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Real:
-        return np.array(self.matrix, dtype)
+    def _arranged(self, vector: Real) -> JointSpectra:
+        return by_pair(self.bands, self.labels, vector)
 
     def __repr__(self) -> str:
         return f"JointCovariance({len(self.labels)} spectra, {len(self.bands)} bands)"

@@ -1,13 +1,14 @@
 """A covariance from the user's own simulations."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from purecl_nb.core.arrays import Real
-from purecl_nb.core.results import Covariance, Spectra
+from purecl_nb.core.results import Covariance, Spectra, jackknife
 from purecl_nb.toolkit.channels.results import JointCovariance, JointSpectra, labels_of
 
 JACKKNIFE_GROUPS = 25  # each is left out in turn, for the uncertainty
@@ -50,13 +51,10 @@ def simulated_covariance(
     else:
         vectors = np.array([np.ravel(np.array(x)[: 3 if eb else 2]) for x in found])
     check_count(*vectors.shape)
-    matrix, *replicas = jackknifed(vectors[:, None])
+    matrices = jackknifed(vectors[:, None])
     if joint:
-        return JointCovariance(first.bands, labels, matrix, np.array(replicas))
-    missing = 3 * len(first.bands) - len(matrix)
-    padding = (0, 0), (0, missing), (0, missing)
-    whole = np.pad([matrix, *replicas], padding, constant_values=np.nan)
-    return Covariance(first.bands, whole[0], whole[1:])
+        return JointCovariance(first.bands, labels, matrices[0], matrices[1:])
+    return Covariance.of(first.bands, matrices)
 
 
 def check_count(simulations: int, bandpowers: int) -> None:
@@ -79,7 +77,7 @@ def check_count(simulations: int, bandpowers: int) -> None:
         )
 
 
-def jackknifed(vectors: Real) -> Sequence[Real]:
+def jackknifed(vectors: Real) -> Real:
     """Return a covariance, and then its value without each group of simulations.
 
     `vectors` has the axes (simulation, reuse, bandpower). The reuses of a simulation
@@ -89,7 +87,10 @@ def jackknifed(vectors: Real) -> Sequence[Real]:
         raise ValueError("a simulation's bandpowers are not finite")
     if len(np.unique(vectors[:, 0], axis=0)) < len(vectors):
         raise ValueError("two simulations are the same, so they are not independent")
-    size, count = vectors.shape[-1], min(JACKKNIFE_GROUPS, len(vectors))
-    groups = np.array_split(np.arange(len(vectors)), count)
-    kept = [vectors, *(np.delete(vectors, group, axis=0) for group in groups)]
-    return [np.cov(x.reshape(-1, size), rowvar=False) for x in kept]
+    runs = np.array_split(vectors, min(JACKKNIFE_GROUPS, len(vectors)))
+    groups = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
+
+    def estimate(kept: NDArray[np.bool_]) -> Real:
+        return np.cov(vectors[kept].reshape(-1, vectors.shape[-1]), rowvar=False)
+
+    return jackknife(estimate, groups)

@@ -7,10 +7,11 @@ import numpy as np
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import Bands, with_guards
+from purecl_nb.core.beam import ARCMIN
 from purecl_nb.toolkit.model.aliasing import Aliasing
-from purecl_nb.toolkit.survey.beam import ARCMIN, folding_multipole, footprint_window
+from purecl_nb.toolkit.survey.beam import folding_multipole, footprint_window
 from purecl_nb.toolkit.survey.survey import Survey, altered, window_of
-from purecl_nb.toolkit.survey.theory import Theory
+from purecl_nb.toolkit.survey.theory import real_sky
 
 
 def check_correction(aliasing: Aliasing, bands: Bands, name: str = "") -> None:
@@ -130,12 +131,6 @@ class AliasingTest:
             f"{name}at l = {self.edges[0]}-{self.edges[1]} the map has {finding}",
             stacklevel=3,
         )
-
-
-def real_sky(lmax: int) -> Theory:
-    """Return the Planck 2018 spectra, padded with zeros if they end before `lmax`."""
-    theory = Theory.planck2018()
-    return Theory(*(np.pad(x, (0, lmax)) for x in (theory.ee, theory.bb)))
 
 
 def _modes(survey: Survey, bands: Bands) -> Real:

@@ -13,9 +13,10 @@ from scipy.optimize import nnls
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import Bands, flat_spectra
-from purecl_nb.toolkit.checks.pixels import AliasingTest, real_sky
+from purecl_nb.core.multipoles import BB, EB, EE
+from purecl_nb.toolkit.checks.pixels import AliasingTest
 from purecl_nb.toolkit.engine.engine import Engine
-from purecl_nb.toolkit.model.response import BB, EB, EE
+from purecl_nb.toolkit.survey.theory import real_sky
 
 
 class MapChecks:

@@ -1,34 +1,38 @@
-"""The covariance of quadratic forms on any footprint, from a few random skies.
+"""The core's random draws, for several maps at once and made quicker.
 
-For Gaussian maps d with covariance C, two forms ``d.A.d`` and ``d.B.d`` have the
-covariance ``2 tr(A C B C)``, which is the mean of ``2 (A d).C.(B d)`` over random maps.
-We call each set of random maps a draw. Every mode of a band contributes to that mean,
-so its noise falls with the number of modes as well as the number of draws. High bands
-need a few draws, and low bands some dozens.
+Here a draw is a set of random maps. Its products through the covariance come from
+sketches, in single precision, and one map's draws are scaled to their mean power.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from purecl_nb.core import errors
 from purecl_nb.core.arrays import Integer, Real
+from purecl_nb.core.bands import Band
 from purecl_nb.core.conjugate import dot
-from purecl_nb.toolkit.engine.forms import Band, Forms
-from purecl_nb.toolkit.maths.sketch import random_tiers
+from purecl_nb.core.errors import (
+    FEWEST_DRAWS,
+    FEWEST_MODES,
+    bands_served,
+    joined,
+    nested_means,
+    sky_tiers,
+)
+from purecl_nb.core.multipoles import EB, ODD
+from purecl_nb.core.results import jackknife
+from purecl_nb.toolkit.engine.forms import Forms
 from purecl_nb.toolkit.model.data_model import DataModel
 from purecl_nb.toolkit.model.products import products_through
-from purecl_nb.toolkit.model.response import EB, ODD
 from purecl_nb.toolkit.running.limits import require_memory
 from purecl_nb.toolkit.running.parallel import Work, run_tasks
-from purecl_nb.toolkit.weights.objective import CORRELATION_LENGTH
 
-FEWEST_DRAWS = 4  # enough for a rough uncertainty
-FEWEST_MODES = 12  # a band with fewer gets no more draws for it
 MANY_MODES = 10_000  # a band with more is good to 0.5% from only two draws
-FAR_THINNING = 8  # of the orders far above a draw's bands, which only leak into them
 
 
 @dataclass(frozen=True)
@@ -75,12 +79,6 @@ class _Draw(NamedTuple):
     power: Real  # (band, EE or BB)
 
 
-def check_accuracy(accuracy: float) -> None:
-    """Refuse an accuracy that is no fraction."""
-    if not 0 < accuracy <= 1:
-        raise ValueError(f"accuracy must be a fraction such as 0.02, not {accuracy}")
-
-
 def draws_needed(modes: Real, accuracy: float, *, scaled: bool = False) -> Integer:
     """Return the draws that give an error bar this fractional `accuracy`.
 
@@ -88,11 +86,10 @@ def draws_needed(modes: Real, accuracy: float, *, scaled: bool = False) -> Integ
     They count as two, because they gain less where leaked E dominates, and as 4/3 in
     a band of very few modes.
     """
-    check_accuracy(accuracy)
     usual, least = (2, 4 / 3) if scaled else (1, 1)
     worth = np.maximum(usual * modes, least * FEWEST_MODES)
     fewest = np.where(modes > MANY_MODES, 2, FEWEST_DRAWS / least)
-    return np.ceil(np.maximum(1 / (2 * worth * accuracy**2), fewest)).astype(int)
+    return errors.draws_needed(worth, accuracy, fewest)
 
 
 def sample_covariance(
@@ -116,28 +113,20 @@ def sample_covariance(
         spoil the cancellation of the sky that they share.
     """
     needed = draws_needed(modes, sampling.accuracy, scaled=means is not None)
-    needed[:first_requested] = 0
-    # Each draw serves all the bands up to the last that still needs it.
-    reach = [int(np.flatnonzero(needed > i)[-1]) + 1 for i in range(needed.max())]
-    draws = _run_draws(quantities, reach, sampling)
-
+    draws = _run_draws(quantities, bands_served(needed, first_requested), sampling)
     spectra = sum(quantities.kinds)
-    by_spectrum = np.arange(modes.size * spectra).reshape(modes.size, spectra).T.ravel()
 
-    def without(left_out: int | None) -> Real:
-        kept = [draw for i, draw in enumerate(draws) if i != left_out]
-        levels = []
-        for bands in sorted({len(draw.power) for draw in kept}):
-            used, size = [x for x in kept if len(x.power) >= bands], bands * spectra
-            mean = np.mean([x.covariance[:size, :size] for x in used], axis=0)
-            if means is not None:
-                power = np.mean([x.power[:bands] for x in used], axis=0)
-                factors = _luck_factors(means[:bands], power, modes[:bands], spectra)
-                mean *= np.outer(factors, factors)
-            levels.append(mean)
-        return _combine(levels)[np.ix_(by_spectrum, by_spectrum)]
+    def estimate(kept: Iterable[bool]) -> Real:
+        used = list(compress(draws, kept))
+        blocks = nested_means([draw.covariance for draw in used])
+        if means is not None:
+            for block in blocks:
+                factors = _luck_factors(used, len(block) // spectra, means, modes)
+                by_row = factors[:, :spectra].ravel()
+                block *= np.outer(by_row, by_row)
+        return joined(blocks, spectra)
 
-    return np.array([without(i) for i in [None, *range(len(draws))]])
+    return jackknife(estimate, np.arange(len(draws)))
 
 
 def _run_draws(
@@ -168,11 +157,9 @@ def _draw(
     model, bands = quantities.model, quantities.bands[:band_count]
     rng = np.random.default_rng(np.append(seed, number))
 
-    end, stride = model.surveys[0].lmax + 1, model.patch.stride_for(CORRELATION_LENGTH)
-    far = min(max(2 * bands[-1][1], 256), end)
-    edges, strides = [0, far, end], [stride, FAR_THINNING * stride]
-    for_maps = random_tiers(model.patch, edges, strides, rng)
-    for_product = random_tiers(model.patch, edges, strides, rng)
+    top, lmax = bands[-1][1], model.surveys[0].lmax
+    for_maps = sky_tiers(model.patch, top, lmax, rng)
+    for_product = sky_tiers(model.patch, top, lmax, rng)
 
     images, sizes, power = _images(quantities, model.draw(rng, for_maps), bands)
     products = products_through(model, images, for_product, rng)
@@ -242,8 +229,8 @@ def _gradients(quantities: Quantities, bands: int) -> sparse.csr_array:
     return sparse.csr_array((np.concatenate(values), places), shape=size)
 
 
-def _luck_factors(means: Real, found: Real, modes: Real, spectra: int) -> Real:
-    """Return the factors on the images that undo the luck of their draws.
+def _luck_factors(draws: list[_Draw], bands: int, means: Real, modes: Real) -> Real:
+    """Return the factors that undo the luck of the lowest `bands`: (band, spectrum).
 
     Most of a draw's error arises because it happens to have more or less power in a
     band than the mean, and its estimate of that band's variance goes as its power. The
@@ -255,24 +242,8 @@ def _luck_factors(means: Real, found: Real, modes: Real, spectra: int) -> Real:
     neighbours. EB's image is made of the draw's E and its B, which add equally to its
     variance on average, so it takes the mean of their luck.
     """
-    known = (means > 0) & (found > 0)
-    luck = np.divide(found, means, np.ones_like(found), where=known)
+    found = np.mean([x.power[:bands] for x in draws if len(x.power) >= bands], axis=0)
+    known = (means[:bands] > 0) & (found > 0)
+    luck = np.divide(found, means[:bands], np.ones_like(found), where=known)
     with_eb = np.column_stack([luck, luck.mean(axis=1)])
-    factors = with_eb[:, :spectra] ** -(modes / (modes + 2) / 2)[:, None]
-    return factors.ravel()
-
-
-def _combine(levels: list[Real]) -> Real:
-    """Join ever larger means, of ever fewer draws, into a positive definite matrix.
-
-    Rows that fewer draws reached are regressed on the rows before them, in those
-    draws, and the regression is then applied to the better-known earlier rows.
-    """
-    result = np.zeros((0, 0))
-    for mean in levels:
-        old, new = slice(0, len(result)), slice(len(result), None)
-        unit = np.sqrt(np.diag(mean))[old, None]
-        slope = np.linalg.solve(mean[old, old] / unit / unit.T, mean[old, new] / unit)
-        lift = np.vstack([np.eye(len(result)), (slope / unit).T])
-        result = mean + lift @ (result - mean[old, old]) @ lift.T
-    return result
+    return with_eb ** -(modes / (modes + 2) / 2)[:bands, None]

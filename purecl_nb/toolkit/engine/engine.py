@@ -7,108 +7,47 @@ from itertools import product
 
 import numpy as np
 
+from purecl_nb.core import estimator
 from purecl_nb.core.arrays import Real
-from purecl_nb.core.bands import (
-    Bands,
-    ee_spectra,
-    flat_spectra,
-    measured_bands,
-    with_guards,
-)
+from purecl_nb.core.bands import Bands, measured_bands, with_guards
+from purecl_nb.core.multipoles import EB, EE
 from purecl_nb.core.weights import Weights
-from purecl_nb.toolkit.checks.pixels import check_window
 from purecl_nb.toolkit.engine.covariance import Quantities, Sampling, sample_covariance
 from purecl_nb.toolkit.engine.forms import Forms, pseudo_forms
 from purecl_nb.toolkit.model.aliasing import Aliasing
 from purecl_nb.toolkit.model.data_model import DataModel
 from purecl_nb.toolkit.model.noise import Noise
-from purecl_nb.toolkit.model.response import BB, EB, EE, Response
+from purecl_nb.toolkit.model.response import Response
 from purecl_nb.toolkit.running.parallel import Work, run_tasks
 from purecl_nb.toolkit.survey.survey import Survey
 from purecl_nb.toolkit.survey.theory import Theory
 
+_ROUGH_PROBES = 32  # for a response that only the error bars use
 
-class Decoupling:
-    """The linear step that gives one map's bandpowers, or those between two.
 
-    Parameters
-    ----------
-    coupled
-        The pseudo-bandpowers' response to the sky's spectra, with the shape (spectra,
-        bands and guards, spectra, multipoles).
-    guarded, requested
-        What `with_guards` returns.
+class Decoupling(estimator.Decoupling):
+    """The core's `Decoupling`, with the shape of the real sky's EE in each band.
 
-    Attributes
-    ----------
-    matrix
-        Takes pseudo-bandpowers to the requested ones: (spectra, bands, spectra, bands
-        and guards).
-    windows
-        The response of those to the sky's spectra.
+    The top guard's EE runs on past the band limit, where the pixels alias it.
 
-    Notes
-    -----
-    BB is taken to be flat in each band. EE rises far too steeply for that, and what was
-    left of it would swamp a B mode, so it is given the shape of `ee_spectra`. So is EB,
-    because a wrong angle of polarisation makes it out of EE. The top guard's EE runs on
-    past the band limit, where the pixels alias it. The maps set every amplitude, so the
-    estimator stays quadratic in them.
+    EB is rescaled to have the same response to the real EE as EE has, so that the ratio
+    of the two measures an angle of polarisation. The factors are 1, but where the
+    reionisation bump, which the shape leaves out, leaks into a band.
     """
 
     def __init__(self, coupled: Real, guarded: Bands, requested: slice) -> None:
-        reach = coupled.shape[-1] - 1
-        self._shapes = np.array(len(coupled) * [ee_spectra(guarded, reach)])
-        self._shapes[BB] = flat_spectra(guarded, reach)
-        coupling = np.einsum("kbsl,sgl->kbsg", coupled, self._shapes, optimize=True)
-        coupling[:EB, :, EB:] = 0  # so EE and BB need no EB, which is zero in theory
-        self._inverse = _inverse(coupling)
-        self.matrix = self._inverse[:, requested].copy()
-        self.matrix[EB:] *= _eb_factors(self.matrix, coupled)[..., None, None]
-        self.windows: Real = np.tensordot(self.matrix, coupled)
-
-    def __call__(self, pseudo: Real) -> Real:
-        """Decouple an array of shape (spectra, bands and guards)."""
-        return np.tensordot(self.matrix, pseudo[: len(self.matrix)])
+        real_ee, size = Theory.planck2018().ee, coupled.shape[-1]
+        super().__init__(coupled, guarded, requested, real_ee)
+        pseudo = coupled @ np.pad(real_ee, (0, size), mode="edge")[:size]
+        response = np.einsum("kbsg,sgk->kb", self.matrix, pseudo)
+        factors = np.clip(response[EE] / response[EB:], 0.5, 2)[..., None, None]
+        self.matrix[EB:] *= factors
+        self.windows[EB:] *= factors
 
     def sky(self, pseudo: Real) -> Real:
         """Return the spectra, at every multipole, that explain pseudo-bandpowers."""
         amplitudes = np.tensordot(self._inverse, pseudo[: len(self.matrix)])
         return np.einsum("sg,sgl->sl", amplitudes, self._shapes)
-
-    def expected(self, theory: Theory) -> Real:
-        """Return the mean bandpowers of a sky, which is zero past the theory's end."""
-        spectra = np.array([theory.ee, theory.bb])[:, : self.windows.shape[-1]]
-        return np.tensordot(self.windows[:, :, :EB, : spectra.shape[1]], spectra)
-
-    def flat_matrix(self, kinds: int) -> Real:
-        """Return `matrix` for the first `kinds` spectra, as rows and columns."""
-        block = self.matrix[:kinds, :, :kinds]
-        return block.reshape(kinds * block.shape[1], -1)
-
-
-def _eb_factors(matrix: Real, coupled: Real) -> Real:
-    """Return the factors that give EB the same response to the real EE as EE has.
-
-    The ratio of the two then measures an angle of polarisation. The factors are 1, but
-    where the reionisation bump, which `ee_spectra` leaves out, leaks into a band.
-    """
-    real_ee = np.pad(Theory.planck2018().ee, (0, coupled.shape[-1]), mode="edge")
-    pseudo = coupled @ real_ee[: coupled.shape[-1]]
-    response = np.einsum("kbsg,sgk->kb", matrix, pseudo)
-    return np.clip(response[EE] / response[EB:], 0.5, 2)
-
-
-def _inverse(coupling: Real) -> Real:
-    """Invert a (spectra, bands, spectra, bands) matrix that spans many decades."""
-    matrix = coupling.reshape(len(coupling) * coupling.shape[1], -1)
-    columns = np.abs(matrix / np.abs(matrix).max(axis=1, keepdims=True)).max(axis=0)
-    rows = np.abs(matrix / columns).max(axis=1, keepdims=True)
-    inverse = np.linalg.inv(matrix / columns / rows)
-    return (inverse / columns[:, None] / rows.T).reshape(coupling.shape)
-
-
-_ROUGH_PROBES = 32  # for a response that only the error bars use
 
 
 class Engine:
@@ -155,9 +94,6 @@ class Engine:
         self.guarded, self.requested = with_guards(weights.survey, weights.bands)
         self.measured = measured_bands(weights.survey, weights.bands)
         self.filtered = any(survey.filter for survey in surveys)
-
-        sets = [weights.at(lo) for lo, _ in weights.bands]
-        check_window(weights.survey, weights.bands, [(x.e, x.w0) for x in sets])
 
         pseudo = pseudo_forms(weights)
         self.modes = np.concatenate([forms.modes() for forms in pseudo])
@@ -278,29 +214,32 @@ class Engine:
         self, model: DataModel, probes: int, seed: int, work: Work
     ) -> Response:
         """Return the response of every form to a model of the surveys."""
-        tasks: list[Forms] = self.forms
-        if model.has_matrix:  # each band is then a long sum of its own
+        tasks, where, size = self.forms, Work(), 1000.0 * model.patch.pixels.size
+        if model.has_matrix:  # each band is then a long sum, and a task of its own
             singly = [replace(x, bands=[b]) for x in self._pseudo for b in x.bands]
-            tasks = [*singly, *self._better]
-        size = 1000 * model.patch.pixels.size + (2e8 if model.has_matrix else 0)
-        where = work if model.has_matrix else Work()
+            tasks, where, size = [*singly, *self._better], work, size + 2e8
         shared = model, probes, seed
-        parts = dict(
+        found = dict(
             run_tasks(_respond, shared, tasks, where, label="windows", task_bytes=size)
         )
+        parts = [(forms, found[index]) for index, forms in enumerate(tasks)]
+        return _gathered(parts, self.measured)
 
-        groups, maps, count = len(model.leaders), len(self.surveys), len(self.measured)
-        whole = Response(
-            np.zeros((groups, groups, 4, count, *parts[0].sky.shape[-2:])),
-            np.zeros((maps, 4, count)),
-            np.zeros((maps, 4, count, parts[0].red.shape[-1])),
-        )
-        for index, forms in enumerate(tasks):
-            kinds, bands = _places(forms, self.measured)
-            whole.sky[:, :, kinds, bands] = parts[index].sky[:, :, forms.kinds]
-            whole.white[:, kinds, bands] = parts[index].white[:, forms.kinds]
-            whole.red[:, kinds, bands] = parts[index].red[:, forms.kinds]
-        return whole
+
+def _gathered(parts: list[tuple[Forms, Response]], measured: Bands) -> Response:
+    """Lay the responses of some forms side by side. A later one replaces an earlier."""
+    _, first = parts[0]
+    groups, _, spectra, _, sky_spectra, multipoles = first.sky.shape
+    maps, _, _, red_multipoles = first.red.shape
+    sky = np.zeros((groups, groups, spectra, len(measured), sky_spectra, multipoles))
+    white = np.zeros((maps, spectra, len(measured)))
+    red = np.zeros((maps, spectra, len(measured), red_multipoles))
+    for forms, part in parts:
+        kinds, bands = _places(forms, measured)
+        sky[:, :, kinds, bands] = part.sky[:, :, forms.kinds]
+        white[:, kinds, bands] = part.white[:, forms.kinds]
+        red[:, kinds, bands] = part.red[:, forms.kinds]
+    return Response(sky, white, red)
 
 
 def _places(forms: Forms, measured: Bands) -> tuple[np.ndarray, ...]:

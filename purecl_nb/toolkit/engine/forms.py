@@ -1,42 +1,37 @@
 """Bandpowers as quadratic forms between two maps, and the paper's kind of form."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import reduce
 from itertools import islice
 from operator import add
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from purecl_nb.core import estimator
 from purecl_nb.core.arrays import Real
-from purecl_nb.core.bands import measured_bands
-from purecl_nb.core.coupling import band_weighting, noise_factors, pseudo_windows
-from purecl_nb.core.multipoles import adjoints, pseudo_multipoles, pseudo_products
-from purecl_nb.core.weights import Weights
-from purecl_nb.toolkit.maths.modes import Modes, mode_count
-from purecl_nb.toolkit.maths.patch import Patch
-from purecl_nb.toolkit.model.data_model import DataModel
-from purecl_nb.toolkit.model.noise import Noise
-from purecl_nb.toolkit.model.response import (
+from purecl_nb.core.bands import Band, band_weighting
+from purecl_nb.core.coupling import noise_factors, pseudo_windows
+from purecl_nb.core.multipoles import (
     BB,
     EB,
     EE,
     FROM_PRODUCTS,
     ODD,
-    B,
-    Response,
-    noise_response,
-    summed_response,
+    adjoints,
+    sum_of_terms,
+    weighted_fields,
 )
+from purecl_nb.core.weights import Weights
+from purecl_nb.toolkit.maths.modes import Modes, mode_count
+from purecl_nb.toolkit.maths.patch import Patch, spectra_from_few_orders
+from purecl_nb.toolkit.model.data_model import DataModel
+from purecl_nb.toolkit.model.noise import Noise
+from purecl_nb.toolkit.model.response import Response, noise_response, summed_response
 from purecl_nb.toolkit.running.parallel import run_tasks
 from purecl_nb.toolkit.survey.survey import Survey
 
-Band = tuple[int, int]
-
 PROBES = 400
-RINGING = 40.0
-"""A band's correlations have faded this many radians away, over its width in l."""
 _REMAINDER = 32  # random fields for what the summed modes leave out
 _BATCH = 2**20  # pixels of the whole sky, over all the fields that are made at once
 
@@ -80,39 +75,59 @@ class Forms(Protocol):
         """Return what the model's sky and noise put into them, on average."""
 
 
-@dataclass(frozen=True, eq=False)
-class PseudoForms:
-    """The `Forms` of the pseudo-bandpowers, for bands that share their weights.
-
-    `e` and `b` are the weights times their pixels' relative areas.
-    """
+class PseudoForms(estimator.PseudoForms):
+    """The core's pseudo-bandpowers, as `Forms` that know of filters and red noise."""
 
     survey: Survey
     patch: Patch
-    bands: list[Band]
-    e: Real
-    b: Real
 
     kinds = (EE, BB, EB, ODD)
 
     def spectra(self, maps: Sequence[Real]) -> Real:
         """Return EE, BB and EB of one map, or between two, summed over m at each l."""
-        return self._by_multipole(maps)[0, -1, :3]
+        between = self.products(maps)[0, :, -1]
+        return np.tensordot(FROM_PRODUCTS[:3], between)
 
     def evaluate(self, maps: Sequence[Real], groups: Sequence[int] = ()) -> Real:
-        """Return the values between each two maps. Each map is transformed once."""
-        spectra = self._by_multipole(maps)
-        sums = [spectra[..., :hi] @ band_weighting(lo, hi) for lo, hi in self.bands]
-        return np.stack(sums, axis=-1)
+        """Return the values between each two maps, whatever their filters."""
+        return super().evaluate(maps)
+
+    def products(self, maps: Sequence[Real]) -> Real:
+        """Return the core's sums over m, from few orders where that is quicker.
+
+        Few orders give the spectra between the weighted fields, and not their
+        harmonics. The work then grows as the square of the maps, so it pays for two.
+        """
+        lmax, count = self.bands[-1][1] - 1, len(maps)
+        if count > 2 or (pairs := self.patch.for_pairs(lmax))[0].stride == 1:
+            return super().products(maps)
+        spins, fields = zip(
+            *(weighted_fields(self.e, self.b, x) for x in maps), strict=True
+        )
+        spectra = spectra_from_few_orders(
+            pairs, np.vstack(fields), sum(spins, []), lmax
+        )
+
+        # Maps i and j have the rows r and s. Summing the terms of Eq. 14 over r gives
+        # the E or B of i, called a. Summing over s then gives that of j, called b.
+        rows = len(fields[0])
+        by_row = np.einsum(
+            "irjsl->rijsl", spectra.reshape(count, rows, count, rows, -1)
+        )
+        first_summed = np.einsum("aijsl->saijl", sum_of_terms(by_row, self.e, self.b))
+        return np.einsum("baijl->iajbl", sum_of_terms(first_summed, self.e, self.b))
 
     def images(
         self, maps: Real, groups: Sequence[int], below: int, kinds: int
     ) -> Iterator[Image]:
-        """Yield ``A.d``. Thinned orders move a covariance by a few parts in 1000."""
+        """Yield ``A.d`` for each map, band and spectrum."""
         bands = [x for x in self.bands if x[1] <= below]
         size = maps[0].nbytes * (10 + kinds * len(bands))
         for source, by_band in run_tasks(
-            self._images_of, (bands, kinds), list(maps), task_bytes=size
+            lambda _, qu: self.applied(qu, bands, kinds),
+            None,
+            list(maps),
+            task_bytes=size,
         ):
             for band, fields in zip(bands, by_band, strict=True):
                 for spectrum in range(kinds):
@@ -130,11 +145,6 @@ class PseudoForms:
         )
         return Response(self.windows(4)[None, None], white, red)
 
-    def windows(self, kinds: int = 3) -> Real:
-        """Return the response to unfiltered, smoothed spectra, as `pseudo_windows`."""
-        lmax = self.survey.lmax
-        return pseudo_windows(self.patch, self.e, self.b, self.bands, lmax, kinds)
-
     def noise(self) -> Real:
         """Return the mean EE, BB and EB of the survey's own noise, if unfiltered."""
         noise = Noise(self.survey)
@@ -143,55 +153,20 @@ class PseudoForms:
             total += self._from_red(noise, noise.red.size - 1) @ noise.red
         return total[:3]
 
-    def modes(self) -> Real:
-        """Return roughly how many independent modes each band's BB rests on."""
-        areas = self.survey.relative_areas
-        squared = (self.b[0] / areas / np.abs(self.b[0]).max()) ** 2
-        w2, w4 = (np.average(x, weights=areas) for x in (squared, squared**2))
-        fsky = self.survey.fsky * w2**2 / w4
-        return fsky * np.array([hi**2 - lo**2 for lo, hi in self.bands])
-
-    @cached_property
-    def _thinned(self) -> Patch:
-        return self.patch.thinned(RINGING / min(hi - lo for lo, hi in self.bands))
-
-    def _images_of(self, wanted: tuple[list[Band], int], qu: Real) -> list[list[Real]]:
-        """Return one map's images in some bands, for the first few spectra."""
-        (bands, kinds), patch, images = wanted, self._thinned, []
-        alm = pseudo_multipoles(patch, self.e, self.b, qu, bands[-1][1] - 1)
-        for lo, hi in bands:
-            in_band = alm[:, : patch.orders(hi - 1).size, :hi] * band_weighting(lo, hi)
-            if kinds > EB:
-                (ee, eb), (be, bb) = adjoints(patch, self.e, self.b, in_band)
-                images.append([ee, bb, (eb + be) / 2, (eb - be) / 2])
-            else:
-                (ee, _), (bb,) = adjoints(patch, self.e, self.b, in_band, first_b=B)
-                images.append([ee, bb])
-        return images
-
-    def _by_multipole(self, maps: Sequence[Real]) -> Real:
-        """Return the spectra, summed over m, with the axes (map, map, spectrum, l)."""
-        lmax = self.bands[-1][1] - 1
-        by_map = pseudo_products(self.patch, self.e, self.b, maps, lmax)
-        return np.einsum("kab,iajbl->ijkl", FROM_PRODUCTS, by_map)
-
     def _from_white(self, noise: Noise) -> Real:
         """Return the mean of unfiltered white noise: (spectrum, band).
 
         Summed over m, only the term in W2 feels a difference between Q and U.
         """
-        qq, qu, uu = self.survey.pixel_area**2 * noise.white
-        mean_variance = (qq + uu) / 2
-        e_power = np.sum(mean_variance * self.e**2)
-        b_power = np.sum(mean_variance * self.b**2, axis=1)
+        qq, qu, uu = noise.white
+        mean = self.white_noise((qq + uu) / 2)
         if len(self.b) > 1:
-            real, imaginary = self.b[3:]
-            of_w2 = uu * real**2 + qq * imaginary**2 - 2 * qu * real * imaginary
-            b_power[3:] = np.sum(of_w2) / 2
-        factors = np.array([noise_factors(*band) for band in self.bands])
-        mean = np.zeros((4, len(self.bands)))
-        mean[EE] = factors[:, 0] * e_power
-        mean[BB] = factors[:, : len(self.b)] @ b_power
+            real, imaginary = self.survey.pixel_area * self.b[3:]
+            uneven = (uu - qq) / 2 * (
+                real**2 - imaginary**2
+            ) - 2 * qu * real * imaginary
+            of_w2 = np.array([noise_factors(*band)[-1] for band in self.bands])
+            mean[BB] += of_w2 * uneven.sum()
         return mean
 
     def _from_red(self, noise: Noise, lmax: int) -> Real:
@@ -234,13 +209,4 @@ class PseudoForms:
 
 def pseudo_forms(weights: Weights) -> list[PseudoForms]:
     """Return the forms of every band, guards included, in order."""
-    survey = weights.survey
-    patch = Patch(survey.grid, survey.pixels)
-    guarded = measured_bands(survey, weights.bands)
-    served = [(s, [x for x in guarded if s.lo <= x[0] < s.hi]) for s in weights.sets]
-    summed = partial(survey.grid.times_areas, pixels=survey.pixels)
-    return [
-        PseudoForms(survey, patch, bands, summed(s.e), summed(s.b))
-        for s, bands in served
-        if bands
-    ]
+    return estimator.forms_of(weights, PseudoForms)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from purecl_nb.core.arrays import Complex, Integer, Real
-from purecl_nb.toolkit.maths.grid import Grid, Rings
+from purecl_nb.core.sphere import Rings
+from purecl_nb.toolkit.maths.grid import Grid
 
 _OFF_POLE = 1e-7  # radians, which gives each pixel of a pole's ring its own direction
 # The steps to each neighbour, in rings and along them: a side, a corner, and so on.

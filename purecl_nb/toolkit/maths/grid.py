@@ -2,22 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-import ducc0
 import healpy as hp
 import numpy as np
 
 from purecl_nb.core.arrays import Complex, Integer, Real
-
-
-class Rings(NamedTuple):
-    """Each ring's colatitude, length, first longitude and first pixel."""
-
-    theta: Real
-    nphi: Integer
-    phi0: Real
-    start: Integer
+from purecl_nb.core.beam import healpix_sides
+from purecl_nb.core.sphere import Rings, healpix_rings
 
 
 class Grid(ABC):
@@ -117,27 +109,7 @@ class Grid(ABC):
 
     def ring_of(self, pixels: Integer) -> Integer:
         """Return the ring that each pixel is on, counted from 0."""
-        return np.searchsorted(self.rings().start, pixels, side="right") - 1
-
-    def symmetry(self, at_most: int) -> int:
-        """Return the most sectors of longitude, up to a limit, that are all alike."""
-        common = np.gcd.reduce(self.rings().nphi)
-        return max(count for count in range(1, at_most + 1) if common % count == 0)
-
-    def belt(self, pixels: Integer, spare: int, sectors: int) -> list[range]:
-        """Return the rings that hold sorted pixels, and `spare` more each way.
-
-        Each is cut into equal `sectors`, and only the first one's pixels are given.
-        """
-        rings = self.rings()
-        ends = self.ring_of(pixels[[0, -1]]) + [-spare, spare]
-        first, last = ends.clip(0, rings.start.size - 1)
-        stop = rings.start + rings.nphi // sectors
-        return [range(rings.start[i], stop[i]) for i in range(first, last + 1)]
-
-    def times_areas(self, fields: Real, pixels: Integer) -> Real:
-        """Return fields times `relative_areas`, with no copy if those are all 1."""
-        return fields if self.uniform else fields * self.relative_areas(pixels)
+        return self.rings().holding(pixels)
 
 
 @dataclass(frozen=True)
@@ -166,9 +138,7 @@ class Healpix(Grid):
         return self.nside
 
     def rings(self) -> Rings:
-        info = ducc0.healpix.Healpix_Base(self.nside, "RING").sht_info()
-        nphi, start = (info[name].astype(np.int64) for name in ("nphi", "ringstart"))
-        return Rings(info["theta"], nphi, info["phi0"], start)
+        return healpix_rings(self.nside)
 
     def places(self, pixels: Integer) -> Integer:
         return pixels
@@ -192,12 +162,7 @@ class Healpix(Grid):
         return np.broadcast_to(1.0, pixels.shape)
 
     def sides(self, pixels: Integer) -> tuple[Complex, Complex]:
-        # The outline alternates corners and midpoints. Opposite midpoints span a pixel.
-        outline = hp.boundaries(self.nside, pixels, step=2).reshape(-1, 3, 8)
-        a, b = outline[..., 1] - outline[..., 5], outline[..., 3] - outline[..., 7]
-        length_a, length_b = np.linalg.norm([a, b], axis=-1)
-        opening = np.arccos(np.sum(a * b, axis=-1) / (length_a * length_b))
-        return length_a + 0j, length_b * np.exp(1j * opening)
+        return healpix_sides(self.nside, pixels)
 
     def turning(self, pixels: Integer, weights: Real) -> float:
         cot = 1 / np.tan(self.angles(pixels)[0])

@@ -11,14 +11,6 @@ from purecl_nb.toolkit.maths.patch import Patch
 _SPARE_TRIALS = 10  # vectors, which make the last of the leading modes accurate
 
 
-def random_harmonics(patch: Patch, lmax: int, rng: np.random.Generator) -> Complex:
-    """Return E and B harmonics with a unit spectrum, laid out for `Patch.synthesis`."""
-    m = patch.orders(lmax)
-    alm = rng.standard_normal((m.size, 2, 2 * (lmax + 1))).view(complex)
-    alm[m == 0] = alm[m == 0].real * np.sqrt(2)
-    return alm.swapaxes(0, 1) / np.sqrt(2 * patch.stride)
-
-
 def mode_count(fsky: float, grid: Grid, lo: int, hi: int) -> int:
     """Return how many modes describe a band on a fraction `fsky` of the sky.
 

@@ -8,34 +8,13 @@ average. On a small patch, neighbouring orders hold nearly the same information,
 is also barely noisier. It takes k times less time and memory.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from purecl_nb.core.arrays import Integer, Real
+from purecl_nb.core.errors import Tier
 from purecl_nb.toolkit.maths.patch import Patch
 
 _CHUNK = 2**14  # numbers of each map that are raised to double precision at once
-
-
-class Tier(NamedTuple):
-    """The multipoles ``lo <= l < hi``, and a patch that keeps some of their orders."""
-
-    patch: Patch
-    lo: int
-    hi: int
-
-
-def random_tiers(
-    patch: Patch, edges: list[int], strides: list[int], rng: np.random.Generator
-) -> list[Tier]:
-    """Return a tier between each two `edges`, with its stride and a random offset."""
-    tiers = []
-    for lo, hi, wanted in zip(edges[:-1], edges[1:], strides, strict=True):
-        if lo < hi:
-            stride = min(wanted, hi // 4 + 1)  # leaves a few orders in any tier
-            tiers.append(Tier(patch.every(stride, int(rng.integers(stride))), lo, hi))
-    return tiers
 
 
 class Sketch:
@@ -49,7 +28,7 @@ class Sketch:
         Those numbers, with the axes (E or B, map, number). The caller fills them in.
     """
 
-    def __init__(self, tiers: list[Tier], count: int) -> None:
+    def __init__(self, tiers: list[Tier[Patch]], count: int) -> None:
         self._tiers = tiers
         self._kept = [_kept_harmonics(tier) for tier in tiers]
         # Each harmonic has a real and an imaginary part.
@@ -87,7 +66,7 @@ class Sketch:
         return total
 
 
-def _kept_harmonics(tier: Tier) -> tuple[Integer, Integer]:
+def _kept_harmonics(tier: Tier[Patch]) -> tuple[Integer, Integer]:
     """Return the multipole of each harmonic in a tier, and the place of its order."""
     lowest_ell = tier.patch.orders(tier.hi - 1).clip(min=tier.lo)
     ell, order = np.nonzero(np.arange(tier.hi)[:, None] >= lowest_ell)

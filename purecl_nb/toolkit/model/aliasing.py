@@ -13,8 +13,8 @@ from itertools import product
 import numpy as np
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.beam import BEAM_POWER_FLOOR
 from purecl_nb.toolkit.model.seams import seam_table
-from purecl_nb.toolkit.survey.beam import BEAM_POWER_FLOOR
 from purecl_nb.toolkit.survey.survey import Survey, window_of
 from purecl_nb.toolkit.survey.theory import Theory
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from purecl_nb.core.arrays import Integer, Real
-from purecl_nb.toolkit.maths.modes import random_harmonics
+from purecl_nb.core.errors import Tier
+from purecl_nb.core.sphere import random_harmonics
 from purecl_nb.toolkit.maths.patch import Patch
-from purecl_nb.toolkit.maths.sketch import Tier
 from purecl_nb.toolkit.model.aliasing import Aliasing
 from purecl_nb.toolkit.model.noise import Noise, same_filter
 from purecl_nb.toolkit.survey.survey import Survey
@@ -104,7 +104,9 @@ class DataModel:
         whole[..., seen] = back
         return whole
 
-    def draw(self, rng: np.random.Generator, tiers: list[Tier] | None = None) -> Real:
+    def draw(
+        self, rng: np.random.Generator, tiers: list[Tier[Patch]] | None = None
+    ) -> Real:
         """Return random maps, with the axes (map, Q or U, observed pixel).
 
         `tiers` thins the sky's orders. The maps then have the right covariance on
@@ -122,14 +124,14 @@ class DataModel:
         maps = np.array([self.observe(i, qu) for i, qu in enumerate(before_filter)])
         return maps + white if white else maps
 
-    def _draw_skies(self, rng: np.random.Generator, tiers: list[Tier]) -> Real:
+    def _draw_skies(self, rng: np.random.Generator, tiers: list[Tier[Patch]]) -> Real:
         """Return each map's sky on `patch`, as a mixture of independent unit skies."""
         skies = np.zeros((len(self.surveys), 2, self.patch.pixels.size))
         if self._root is None:
             return skies
-        for patch, lo, hi in tiers:
-            mixing = self._root[..., :hi] * (np.arange(hi) >= lo)
-            units = np.array([random_harmonics(patch, hi - 1, rng) for _ in skies])
+        for tier in tiers:
+            patch, mixing = tier.patch, tier.part_of(self._root)
+            units = np.array([random_harmonics(patch, tier.hi - 1, rng) for _ in skies])
             for sky, shares in zip(skies, mixing, strict=True):
                 sky += patch.synthesis(np.einsum("jsl,jsml->sml", shares, units), (2,))
         return skies

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from purecl_nb.core.arrays import Real
-from purecl_nb.core.conjugate import root_times
+from purecl_nb.toolkit.maths.solvers import root_times
 from purecl_nb.toolkit.survey.filters import Filter, pixel_product
 from purecl_nb.toolkit.survey.survey import Survey
 

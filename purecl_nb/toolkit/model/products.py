@@ -6,7 +6,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from purecl_nb.core.arrays import Real
-from purecl_nb.toolkit.maths.sketch import Sketch, Tier, random_tiers
+from purecl_nb.core.errors import Tier, random_tiers
+from purecl_nb.toolkit.maths.patch import Patch
+from purecl_nb.toolkit.maths.sketch import Sketch
 from purecl_nb.toolkit.model.data_model import DataModel
 from purecl_nb.toolkit.running.parallel import run_tasks
 
@@ -19,7 +21,7 @@ _RED_THINNING = 8
 def products_through(
     model: DataModel,
     fields: Sequence[Real],
-    tiers: list[Tier],
+    tiers: list[Tier[Patch]],
     rng: np.random.Generator,
 ) -> Real:
     """Return ``u_ia . C_ij . u_jb``, with the axes (map i, map j, field a, field b).
@@ -46,7 +48,7 @@ def products_through(
 
 
 def _add_sky(
-    total: Real, model: DataModel, fields: Sequence[Real], tiers: list[Tier]
+    total: Real, model: DataModel, fields: Sequence[Real], tiers: list[Tier[Patch]]
 ) -> None:
     """Add ``(F_i^T u).S_ij.(F_j^T v)``, with one sketch for each group of maps."""
     if model.signal is None:
@@ -80,7 +82,12 @@ def _through_red_noise(
 
 
 def _sketch(
-    model: DataModel, index: int, fields: Real, tiers: list[Tier], *, red: bool = False
+    model: DataModel,
+    index: int,
+    fields: Real,
+    tiers: list[Tier[Patch]],
+    *,
+    red: bool = False,
 ) -> Sketch:
     """Return the sketch of fields, once they are taken back through a map's filter."""
     sketch = Sketch(tiers, len(fields))

@@ -12,20 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.multipoles import FROM_PRODUCTS, B, E
 from purecl_nb.toolkit.model.data_model import DataModel
 
-E, B = 0, 1
-EE, BB, EB, ODD = range(4)
-"""The spectra between two maps. EB is (EB + BE) / 2, and ODD is (EB - BE) / 2.
-
-ODD changes sign when the maps are exchanged, so one map has none of it.
-"""
-
-FROM_PRODUCTS = np.array(
-    [[[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 0.5], [0.5, 0]], [[0, 0.5], [-0.5, 0]]]
-)
-"""How each spectrum is made of the products [[EE, EB], [BE, BB]]."""
-_TO_PRODUCTS = np.sign(FROM_PRODUCTS)  # and how each product is made of the spectra
+_TO_PRODUCTS = np.sign(FROM_PRODUCTS)  # how each product is made of the spectra
 
 
 @dataclass(frozen=True)

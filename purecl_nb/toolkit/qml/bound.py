@@ -10,19 +10,26 @@ exactly and only the rest is sampled.
 from concurrent.futures import Executor
 
 import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
+from purecl_nb.core import cap
 from purecl_nb.core.arrays import Integer, Real
-from purecl_nb.core.bands import Bands, flat_spectra, with_guards
-from purecl_nb.core.results import Bound, jackknife_error
-from purecl_nb.toolkit.engine.covariance import FEWEST_DRAWS, draws_needed
-from purecl_nb.toolkit.forecast import (
-    amplitude_templates,
-    forecast_from_fisher,
-    mode_information,
-)
+from purecl_nb.core.bands import Bands
+from purecl_nb.core.cap import Cap, bound_from_fisher
+from purecl_nb.core.cap import bandpower_errors as bandpower_errors
+from purecl_nb.core.errors import FEWEST_DRAWS
+from purecl_nb.core.forecasts import mode_information
+from purecl_nb.core.multipoles import BB, EB, B
+from purecl_nb.core.results import Bound, Covariance, jackknife
+from purecl_nb.core.survey import Term
+from purecl_nb.toolkit.engine.covariance import draws_needed
+from purecl_nb.toolkit.estimator import Estimator
 from purecl_nb.toolkit.maths.modes import Modes, mode_count
+from purecl_nb.toolkit.model.aliasing import Aliasing
 from purecl_nb.toolkit.model.data_model import DataModel
-from purecl_nb.toolkit.model.response import BB, EB, B, summed_response
+from purecl_nb.toolkit.model.noise import Noise
+from purecl_nb.toolkit.model.response import summed_response
 from purecl_nb.toolkit.qml.cells import MOST_CELLS
 from purecl_nb.toolkit.qml.inverse import (
     InverseCovariance,
@@ -59,7 +66,7 @@ def optimal_bound(
     templates = fisher_templates(survey, theory, bands)
     information = mode_information(survey, theory)
     weight = depth_weight(survey, inverse.model.patch)
-    sets, owners, draws = [], [], []
+    sets, owners, is_random = [], [], []
     for parameter in np.flatnonzero(templates.any(axis=(1, 2))).tolist():
         modes = Modes(inverse.model.patch, templates[parameter])
         share = information * templates[parameter].sum(axis=0) ** 2
@@ -67,7 +74,7 @@ def optimal_bound(
         rng = np.random.default_rng([seed, parameter])
         sets.append((modes, np.array(list(modes.probes(summed, drawn, rng, weight)))))
         owners += (summed + drawn) * [parameter]
-        draws += summed * [0] + drawn * [drawn]
+        is_random += summed * [False] + drawn * [True]
 
     every_pixel = inverse.cells
     possible = len(every_pixel) <= MOST_CELLS and factorising_fits(survey, every_pixel)
@@ -81,8 +88,41 @@ def optimal_bound(
             response = summed_response(sky_alone, [x[None, None]], measured=[B])
             to_ee_and_bb = response.sky[0, 0, BB, 0, :EB]
             rows[row] = np.tensordot(templates, to_ee_and_bb) / 2
-    fisher = _assemble(rows, np.array(owners), np.array(draws))
+    fisher = _assemble(rows, np.array(owners), np.array(is_random))
     return bound_from_fisher(survey, theory, bands, fisher)
+
+
+@threadpool_limits.wrap(limits=1, user_api="blas")  # the blocks are too small to share
+def cap_bound(survey: Survey, theory: Theory, bands: Bands) -> Bound:
+    """Return the optimal errors, exactly, for a survey made of whole, even rings."""
+    return _cap(survey, theory).bound(theory, bands, Theory.planck2018().ee)
+
+
+@threadpool_limits.wrap(limits=1, user_api="blas")
+def cap_covariance(estimator: Estimator, theory: Theory) -> Covariance:
+    """Return the covariance of EE and BB, exactly, for symmetric noise and weights."""
+    if type(estimator) is not Estimator:
+        raise ValueError("the exact method handles pseudo-Cl estimators only")
+    return _cap(estimator.survey, theory).covariance(estimator)
+
+
+def fisher_templates(survey: Survey, theory: Theory, bands: Bands) -> Real:
+    """Return the core's templates. A filter mixes all EE with BB, so it frees all."""
+    return cap.fisher_templates(survey, theory, bands, all_ee=bool(survey.filter))
+
+
+def _cap(survey: Survey, theory: Theory) -> Cap:
+    """Return the core's model of a cap, with any aliased sky and red noise."""
+    if survey.filter or survey.noise_covariance is not None:
+        raise ValueError(
+            "the exact method needs unfiltered maps, with equal noise on Q and U"
+        )
+    noise, terms = Noise(survey), []
+    if noise.red is not None:
+        red = noise.red[: survey.lmax + 1]
+        terms.append(Term(np.array([red, red]), noise.sigma))
+    signal = Aliasing(survey).signal(theory)
+    return Cap(survey, signal, variance=noise.white[0], terms=terms)
 
 
 def _probe_counts(
@@ -100,70 +140,20 @@ def _probe_counts(
     )
 
 
-def _assemble(rows: Real, owners: Integer, draws: Integer) -> Real:
+def _assemble(rows: Real, owners: Integer, is_random: NDArray[np.bool_]) -> Real:
     """Return the Fisher matrix, and then its value without each random probe in turn.
 
-    Row i comes from parameter ``owners[i]``, as one of ``draws[i]`` random probes, or
-    as an exact mode if that is zero.
+    Row i comes from parameter ``owners[i]``, as a random probe or as an exact mode.
     """
     belongs = owners == np.arange(rows.shape[1])[:, None]  # (parameter, row)
-    is_random = draws > 0
-    with_all = 1 / np.maximum(draws, 1)
-    weightings = [with_all]
-    for left_out in np.flatnonzero(is_random):
-        weighting = with_all.copy()
-        weighting[belongs[owners[left_out]] & is_random] = 1 / (draws[left_out] - 1)
-        weighting[left_out] = 0
-        weightings.append(weighting)
-    fisher = np.array([(belongs * weighting) @ rows for weighting in weightings])
+
+    def estimate(kept: NDArray[np.bool_]) -> Real:
+        probes = belongs @ (kept & is_random).astype(int)  # of each parameter
+        shares = kept / np.where(is_random, probes[owners], 1)
+        return (belongs * shares) @ rows
+
+    fisher = jackknife(estimate, np.where(is_random, np.arange(len(rows)), -1))
     # Each entry has two estimates. Trust an exact row most, then the more probes.
     trust = (belongs @ np.where(is_random, 1.0, 100.0) + 1e-9)[:, None]
     weighted = trust * fisher
     return (weighted + weighted.swapaxes(1, 2)) / (trust + trust.T)
-
-
-def fisher_templates(survey: Survey, theory: Theory, bands: Bands) -> Real:
-    """Return the smoothed (EE, BB) of each parameter: (parameters, 2, lmax + 1).
-
-    They are the flat BB bandpowers, guards included; then the lowest EE bandpower,
-    which on a patch is easily confused with the lowest BB, or every EE bandpower if a
-    filter mixes them; and then r and A_lens, whose spectra are cut to the multipoles
-    that the requested bands cover.
-    """
-    flat = flat_spectra(with_guards(survey, bands)[0], survey.lmax)
-    covered = flat_spectra(bands, survey.lmax).any(axis=0)
-    ee = flat if survey.filter else flat[:1]
-    spectra = np.vstack([flat, ee, amplitude_templates(survey, theory) * covered])
-    is_ee = np.repeat([False, True, False], [len(flat), len(ee), 2])[:, None]
-    return np.stack([spectra * is_ee, spectra * ~is_ee], axis=1) * survey.transfer**2
-
-
-def bandpower_errors(fisher: Real) -> Real:
-    """Return the error on each parameter with the others free, along the last axes."""
-    scale = np.diagonal(fisher, axis1=-2, axis2=-1) ** -0.5
-    inverse = np.linalg.inv(fisher * scale[..., None] * scale[..., None, :])
-    return scale * np.sqrt(np.diagonal(inverse, axis1=-2, axis2=-1))
-
-
-def bound_from_fisher(
-    survey: Survey, theory: Theory, bands: Bands, fisher: Real
-) -> Bound:
-    """Return the bound, given the matrix for `fisher_templates` and then its replicas.
-
-    The guard bands are left free when an amplitude is fitted, as in an estimator.
-    """
-    requested, size = with_guards(survey, bands)[1], fisher.shape[-1] - 2
-    errors = bandpower_errors(fisher[:, :size, :size])[:, requested]
-    guards = [*range(requested.start), *range(requested.stop, size)]
-    information = np.zeros((len(fisher), 2))
-    for index in np.flatnonzero(np.diag(fisher[0])[size:]):
-        rows = [*guards, size + index]
-        information[:, index] = (
-            bandpower_errors(fisher[:, rows][:, :, rows])[:, -1] ** -2
-        )
-    return Bound(
-        bands=bands,
-        bb=errors[0],
-        bb_uncertainty=jackknife_error(errors[0], errors[1:]),
-        forecast=forecast_from_fisher(theory, information),
-    )

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from purecl_nb.core.arrays import Real
-from purecl_nb.core.bands import Bands, flat_spectra, measured_bands
-from purecl_nb.toolkit.engine.forms import Band
-from purecl_nb.toolkit.forecast import mode_information
+from purecl_nb.core.bands import Band, Bands, flat_spectra, measured_bands
+from purecl_nb.core.forecasts import mode_information
+from purecl_nb.core.multipoles import B, E
 from purecl_nb.toolkit.maths.modes import Modes, mode_count
 from purecl_nb.toolkit.maths.patch import Patch
 from purecl_nb.toolkit.model.data_model import DataModel
-from purecl_nb.toolkit.model.response import B, E
 from purecl_nb.toolkit.qml.cells import Cells, informative_cells
 from purecl_nb.toolkit.qml.forms import QMLForms
 from purecl_nb.toolkit.qml.inverse import (

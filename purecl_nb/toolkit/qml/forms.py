@@ -8,18 +8,11 @@ from operator import add
 import numpy as np
 
 from purecl_nb.core.arrays import Real
-from purecl_nb.toolkit.engine.forms import Band, Image
+from purecl_nb.core.bands import Band
+from purecl_nb.core.multipoles import BB, EB, EE, FROM_PRODUCTS, ODD, E
+from purecl_nb.toolkit.engine.forms import Image
 from purecl_nb.toolkit.model.data_model import DataModel
-from purecl_nb.toolkit.model.response import (
-    BB,
-    EB,
-    EE,
-    FROM_PRODUCTS,
-    ODD,
-    E,
-    Response,
-    summed_response,
-)
+from purecl_nb.toolkit.model.response import Response, summed_response
 from purecl_nb.toolkit.qml.cells import Cells
 
 _BLOCK = 2**21  # numbers of the filters that are raised to double precision at once

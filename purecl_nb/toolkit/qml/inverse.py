@@ -12,11 +12,12 @@ from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
 from purecl_nb.core.arrays import Integer, Real
-from purecl_nb.core.conjugate import Operator, deflated, dot, solve
+from purecl_nb.core.conjugate import Operator, dot, solve
+from purecl_nb.core.objective import CORRELATION_LENGTH, SignalPlusNoise, diagonal
 from purecl_nb.toolkit.maths.dense import DenseKernel
 from purecl_nb.toolkit.maths.modes import Modes
 from purecl_nb.toolkit.maths.patch import Patch
-from purecl_nb.toolkit.maths.solvers import PackedMatrix
+from purecl_nb.toolkit.maths.solvers import PackedMatrix, deflated
 from purecl_nb.toolkit.model.aliasing import Aliasing
 from purecl_nb.toolkit.model.data_model import DataModel
 from purecl_nb.toolkit.model.noise import Noise
@@ -26,12 +27,7 @@ from purecl_nb.toolkit.running.parallel import Work, run_tasks
 from purecl_nb.toolkit.survey.simulated_filter import AFTER, BEFORE, FilterPairs
 from purecl_nb.toolkit.survey.survey import Survey
 from purecl_nb.toolkit.survey.theory import Theory
-from purecl_nb.toolkit.weights.objective import (
-    CORRELATION_LENGTH,
-    SignalPlusNoise,
-    diagonal,
-    two_level,
-)
+from purecl_nb.toolkit.weights.objective import two_level
 
 TOLERANCE = 1e-2
 MAX_STEPS = 1000

@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.multipoles import BB, EB
 from purecl_nb.toolkit.engine.covariance import Sampling
 from purecl_nb.toolkit.engine.engine import Engine
-from purecl_nb.toolkit.model.response import BB, EB
 from purecl_nb.toolkit.simulated.engine import SimulatedEngine
 from purecl_nb.toolkit.simulated.transfer import Transfer
 from purecl_nb.toolkit.survey.simulated_filter import FilterPairs

@@ -14,9 +14,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from purecl_nb.core.arrays import Integer, Real
-from purecl_nb.toolkit.engine.covariance import Sampling, check_accuracy
+from purecl_nb.core.errors import check_accuracy
+from purecl_nb.core.results import jackknife
+from purecl_nb.toolkit.engine.covariance import Sampling
 from purecl_nb.toolkit.model.data_model import DataModel, symmetric_root
 from purecl_nb.toolkit.running.parallel import run_tasks
 from purecl_nb.toolkit.simulated.transfer import Transfer
@@ -58,23 +61,31 @@ class Parts:
 
     def products(self, draws: Integer, rng: np.random.Generator) -> Real:
         """Return q between the parts: (draw, map, part) twice, spectrum and band."""
-        used, place = np.unique(self.groups, return_inverse=True)
-        maps = []
-        for draw in draws:
-            for skies in self.transfer.skies:
-                maps += [skies.after[g][draw % len(skies.before)] for g in used]
+        fields: list[Real] = []
+        groups: list[int] = []
+
+        def row_of(field: Real, group: int) -> int:
+            """Add a field to those that are transformed, and return its place."""
+            fields.append(field.astype(float))
+            groups.append(group)
+            return len(fields) - 1
+
+        rows = np.empty((len(draws), len(self.groups), 3), int)
+        for in_draw, draw in zip(rows, draws, strict=True):
+            # Maps of one group share their skies, and each has its own noise.
+            for part, skies in enumerate(self.transfer.skies):
+                for group in sorted(set(self.groups)):
+                    sky = skies.after[group][draw % len(skies.before)]
+                    in_draw[np.equal(self.groups, group), part] = row_of(sky, group)
             if isinstance(self.noise, DataModel):
-                maps += list(self.noise.draw(rng))
+                noises = self.noise.draw(rng)
             else:
-                maps += list(self.noise[draw % len(self.noise)])
-        groups = [*used, *used, *self.groups]
-        doubles = [qu.astype(float) for qu in maps]
-        products = self.transfer.evaluate(doubles, len(draws) * groups)
-        # Maps of one group share their skies, and each has its own noise.
-        own_noise = 2 * used.size + np.arange(place.size)
-        in_draw = np.transpose([place, used.size + place, own_noise])
-        rows = np.add.outer(len(groups) * np.arange(len(draws)), in_draw)
-        return products[rows][:, :, :, rows]
+                noises = self.noise[draw % len(self.noise)]
+            in_draw[:, _NOISE] = list(map(row_of, noises, self.groups))
+        between_fields = self.transfer.evaluate(fields, groups)
+        return between_fields[np.ix_(rows.ravel(), rows.ravel())].reshape(
+            *rows.shape, *rows.shape, *between_fields.shape[2:]
+        )
 
     def amplitudes(self, draws: int, rng: np.random.Generator) -> Real:
         """Return random amplitudes: (draw, map, part, spectrum, band).
@@ -120,14 +131,12 @@ def crossed_covariance(
     )
     samples = np.array([found[number] for number in range(batches)])
     first, second = np.triu_indices(size, 1)
-    labels = draws % parts.distinct % _JACKKNIFE_GROUPS
 
-    def without(label: int | None) -> Real:
-        kept = samples[(labels[:, first] != label) & (labels[:, second] != label)]
-        rows = kept.reshape(-1, samples.shape[-1])
+    def estimate(kept: NDArray[np.bool_]) -> Real:
+        rows = samples[kept[:, first] & kept[:, second]].reshape(-1, samples.shape[-1])
         return rows.T @ rows / len(rows)
 
-    return np.array([without(x) for x in [None, *range(_JACKKNIFE_GROUPS)]])
+    return jackknife(estimate, draws % parts.distinct % _JACKKNIFE_GROUPS)
 
 
 def _samples(

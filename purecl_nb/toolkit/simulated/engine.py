@@ -6,13 +6,15 @@ from functools import partial
 import numpy as np
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.multipoles import B, E
 from purecl_nb.core.weights import Weights
+from purecl_nb.toolkit.checks.pixels import check_window
 from purecl_nb.toolkit.engine.covariance import Sampling
 from purecl_nb.toolkit.engine.engine import Engine, evaluate_forms
 from purecl_nb.toolkit.engine.forms import Forms
 from purecl_nb.toolkit.model.data_model import DataModel, filter_groups
 from purecl_nb.toolkit.model.noise import Noise
-from purecl_nb.toolkit.model.response import B, E, Response
+from purecl_nb.toolkit.model.response import Response
 from purecl_nb.toolkit.running.parallel import Work
 from purecl_nb.toolkit.simulated.crossed_skies import Parts, crossed_covariance, mixed
 from purecl_nb.toolkit.simulated.transfer import Transfer, measuring_skies
@@ -34,6 +36,10 @@ def make_engine(
     work: Work,
 ) -> Engine:
     """Return the `Engine` of these surveys, corrected for any simulated filters."""
+    if not isinstance(weights.survey, Survey):
+        raise TypeError("weights for a core.Survey need a core.Estimator")
+    sets = [weights.at(lo) for lo, _ in weights.bands]
+    check_window(weights.survey, weights.bands, [(x.e, x.w0) for x in sets])
     simulated = any(is_simulated(survey.filter) for survey in surveys)
     kind = SimulatedEngine if simulated else Engine
     return kind(weights, surveys, better, probes=probes, seed=seed, work=work)

@@ -15,9 +15,9 @@ import numpy as np
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import narrowest_band
-from purecl_nb.toolkit.checks.pixels import real_sky
+from purecl_nb.core.multipoles import BB, EB, EE, B, E
 from purecl_nb.toolkit.model.aliasing import Aliasing
-from purecl_nb.toolkit.model.response import BB, EB, B, E, Response
+from purecl_nb.toolkit.model.response import Response
 from purecl_nb.toolkit.running.parallel import Work, run_tasks
 from purecl_nb.toolkit.survey.filters import Filter
 from purecl_nb.toolkit.survey.simulated_filter import (
@@ -27,6 +27,7 @@ from purecl_nb.toolkit.survey.simulated_filter import (
     is_simulated,
 )
 from purecl_nb.toolkit.survey.survey import Survey
+from purecl_nb.toolkit.survey.theory import real_sky
 
 Evaluate = Callable[[Sequence[Real], Sequence[int]], Real]
 """Gives q between each two maps, as `Engine.evaluate` does, but given their groups."""
@@ -87,29 +88,25 @@ class Transfer:
         self.evaluate, self.skies = evaluate, skies
         self.lmax = survey.lmax
         self.cmb = Aliasing(survey).signal(real_sky(survey.lmax))
-        self._values = []
-        for kind in E, B:
-            values, turned_bb = _measure(evaluate, skies[kind], work)
-            bb = values[:, BEFORE, 0, 0, BB]
-            _check_kind(kind, bb[:, requested], turned_bb[:, requested])
-            self._values.append(values)
-        self.before, self.after = np.stack([x.mean(0) for x in self._values], axis=1)
+        self._values = [
+            _measure(evaluate, skies[x], x, requested, work) for x in (E, B)
+        ]
+        self.before = np.array(
+            [pairs[:, BEFORE].mean(axis=0) for pairs in self._values]
+        )
+        self.after = np.array([pairs[:, AFTER].mean(axis=0) for pairs in self._values])
 
-        # What each band keeps of its own spectrum, and what else it gains for each
-        # unit of the pseudo EE or BB that it had before.
-        self._power = np.einsum("xghxb->xghb", self.before[:, :, :, :EB])
-        ee, bb = np.einsum("xghxb->xghb", self.after[:, :, :, :EB]) / self._power
-        eb = np.sqrt(np.abs(ee * bb))  # pure skies have no EB to measure it by
-        self._kept = np.stack([ee, bb, eb, eb], axis=2)
+        self._power = _own_spectrum(self.before)
+        self._kept = _shares_kept(self.before, self.after)
+        # What else a band gains, for each unit of the EE or BB that it had before.
         gained = self.after - self._kept * self.before
-        self._leaked = gained / self._power[..., None, :]
+        self._leaked = gained / self._power[:, :, :, None]
 
-        self._own = np.einsum("ghxbxl->xghbl", windows[:, :, :EB, :, :EB])
+        # The unfiltered windows of EE on the sky's EE, and of BB on its BB.
+        self._own = np.array([windows[:, :, kind, :, kind] for kind in (E, B)])
         self._simulated = [self._simulated_spectrum(kind) for kind in (E, B)]
         self.windows = self._smooth_windows(windows, narrowest_band(survey))
-        self.band_by_band = self._kept[..., None, None] * windows
-        leaks = np.einsum("xghkb,xghbl->ghkbxl", self._leaked, self._own)
-        self.band_by_band[..., :EB, :] += leaks
+        self.band_by_band = self._plain_windows(windows)
 
     def corrected(self, response: Response, groups: Sequence[int]) -> Response:
         """Return the response of maps in these groups, given it with no filters."""
@@ -154,6 +151,14 @@ class Transfer:
             spectrum = spectrum * np.exp(_through_bands(excess, windows * spectrum))
         return spectrum
 
+    def _plain_windows(self, unfiltered: Real) -> Real:
+        """Return `band_by_band`, given the windows with no filter."""
+        windows = self._kept[..., None, None] * unfiltered
+        windows[..., :EB, :] += np.einsum(
+            "xghkb,xghbl->ghkbxl", self._leaked, self._own
+        )
+        return windows
+
     def _smooth_windows(self, unfiltered: Real, blur: float) -> Real:
         """Return `windows`, given those with no filter and the leaks' spread in l."""
         windows = self._kept[..., None, None] * unfiltered
@@ -167,6 +172,18 @@ class Transfer:
             scales = self._leaked[kind, g, h] * power / (leak @ simulated)
             windows[g, h, :, :, kind] += scales[..., None] * leak
         return windows
+
+
+def _own_spectrum(means: Real) -> Real:
+    """Pick the E skies' EE and the B skies' BB, which leaves (x, g, h, b)."""
+    return np.array([means[E, :, :, EE], means[B, :, :, BB]])
+
+
+def _shares_kept(before: Real, after: Real) -> Real:
+    """Return the share of each spectrum that the filters keep: (g, h, k, b)."""
+    ee, bb = _own_spectrum(after) / _own_spectrum(before)
+    eb = np.sqrt(np.abs(ee * bb))  # pure skies have no EB to measure it by
+    return np.stack([ee, bb, eb, eb], axis=2)
 
 
 def _through_bands(values: Real, shares: Real) -> Real:
@@ -240,15 +257,19 @@ def _same_before(one: Real, other: Real) -> bool:
     )
 
 
-def _measure(evaluate: Evaluate, skies: Skies, work: Work) -> tuple[Real, Real]:
-    """Return what `_one_pair` does, with an axis for the pairs in front."""
+def _measure(
+    evaluate: Evaluate, skies: Skies, kind: int, requested: slice, work: Work
+) -> Real:
+    """Check the skies' kind, and return q: (pair, BEFORE or AFTER, g, h, k, b)."""
     pairs = list(zip(skies.before, *skies.after, strict=True))
     size = 1000 * len(skies.after) * skies.before[0].size
     found = dict(
         run_tasks(_one_pair, evaluate, pairs, work, label="pairs", task_bytes=size)
     )
-    values, turned_bb = zip(*(found[i] for i in range(len(pairs))), strict=True)
-    return np.array(values), np.array(turned_bb)
+    values = np.array([found[pair][0] for pair in range(len(pairs))])
+    turned_bb = np.array([found[pair][1] for pair in range(len(pairs))])
+    _check_kind(kind, values[:, BEFORE, 0, 0, BB, requested], turned_bb[:, requested])
+    return values
 
 
 def _one_pair(evaluate: Evaluate, maps: Sequence[Real]) -> tuple[Real, Real]:

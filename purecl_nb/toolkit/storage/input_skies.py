@@ -7,11 +7,11 @@ import numpy as np
 from astropy.io import fits
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.sphere import random_harmonics
 from purecl_nb.toolkit.files.files import File
 from purecl_nb.toolkit.files.templates import file_name
 from purecl_nb.toolkit.files.wcs import keywords_of
 from purecl_nb.toolkit.maths.car import Car
-from purecl_nb.toolkit.maths.modes import random_harmonics
 from purecl_nb.toolkit.maths.patch import Patch
 from purecl_nb.toolkit.model.aliasing import Aliasing
 from purecl_nb.toolkit.survey.survey import Survey

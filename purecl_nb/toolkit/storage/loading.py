@@ -14,7 +14,7 @@ from purecl_nb.core.bands import Bands, with_guards
 from purecl_nb.toolkit.channels.inputs import extended
 from purecl_nb.toolkit.channels.noise_maps import check_noise_count
 from purecl_nb.toolkit.channels.simulations import check_count
-from purecl_nb.toolkit.checks.observed import check_distinct, observed
+from purecl_nb.toolkit.checks.observed import observed
 from purecl_nb.toolkit.files.bandpass import read_bandpass
 from purecl_nb.toolkit.files.files import label
 from purecl_nb.toolkit.files.layout import check_grid
@@ -25,6 +25,7 @@ from purecl_nb.toolkit.storage.channel import Channel, about_channel
 from purecl_nb.toolkit.storage.channel_surveys import Filters, channel_surveys, for_each
 from purecl_nb.toolkit.storage.qml_limit import check_limit
 from purecl_nb.toolkit.survey.default_bands import default_bands
+from purecl_nb.toolkit.survey.map_values import check_distinct
 from purecl_nb.toolkit.survey.survey import Survey, part_of
 from purecl_nb.toolkit.survey.theory import Theory
 

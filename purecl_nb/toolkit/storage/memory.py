@@ -3,6 +3,7 @@
 import numpy as np
 
 from purecl_nb.core.bands import with_guards
+from purecl_nb.core.objective import CORRELATION_LENGTH
 from purecl_nb.toolkit.engine.covariance import draws_needed
 from purecl_nb.toolkit.maths.patch import Patch
 from purecl_nb.toolkit.model.data_model import filter_groups
@@ -11,7 +12,6 @@ from purecl_nb.toolkit.qml.inverse import factorising_bytes
 from purecl_nb.toolkit.running.limits import require_memory
 from purecl_nb.toolkit.storage.loading import Inputs
 from purecl_nb.toolkit.storage.settings import Settings
-from purecl_nb.toolkit.weights.objective import CORRELATION_LENGTH
 
 _IDLE_BYTES = 250e6  # of a process that has imported everything
 

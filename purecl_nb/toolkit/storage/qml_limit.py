@@ -7,7 +7,7 @@ import numpy as np
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import Bands
-from purecl_nb.toolkit.forecast import amplitude_templates, mode_information
+from purecl_nb.core.forecasts import amplitude_templates, mode_information
 from purecl_nb.toolkit.survey.survey import Survey
 from purecl_nb.toolkit.survey.theory import Theory
 

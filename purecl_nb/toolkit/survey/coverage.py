@@ -9,6 +9,7 @@ from astropy.units import Quantity
 from numpy.typing import ArrayLike, NDArray
 
 from purecl_nb.core.arrays import Integer, Real
+from purecl_nb.core.beam import ARCMIN
 from purecl_nb.toolkit.files.files import is_file
 from purecl_nb.toolkit.files.layout import flattened, is_enmap
 from purecl_nb.toolkit.files.map_columns import Column
@@ -17,7 +18,6 @@ from purecl_nb.toolkit.files.noise import noise_from_array, noise_from_enmap, re
 from purecl_nb.toolkit.files.sky import as_sky, is_missing, without_ringing
 from purecl_nb.toolkit.files.units import in_microkelvin
 from purecl_nb.toolkit.maths.grid import Grid, as_grid
-from purecl_nb.toolkit.survey.beam import ARCMIN
 
 HITS_FLOOR = 1e-6
 """Pixels with less than this fraction of the hit-weighted mean count are unobserved."""

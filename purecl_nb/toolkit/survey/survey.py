@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from purecl_nb import core
 from purecl_nb.core.arrays import Real
 from purecl_nb.toolkit.files import sky
 from purecl_nb.toolkit.files.files import is_file
@@ -17,8 +18,9 @@ from purecl_nb.toolkit.files.maps import read_mask
 from purecl_nb.toolkit.files.spectra import read_beam, read_noise_spectrum
 from purecl_nb.toolkit.files.units import in_microkelvin
 from purecl_nb.toolkit.maths.grid import Grid, Healpix
+from purecl_nb.toolkit.maths.patch import Patch
 from purecl_nb.toolkit.survey import coverage
-from purecl_nb.toolkit.survey.beam import ARCMIN, footprint_window, limited_beam
+from purecl_nb.toolkit.survey.beam import footprint_window, limited_beam
 from purecl_nb.toolkit.survey.filters import Filter
 from purecl_nb.toolkit.survey.map_values import ExpectedVariance, covered
 from purecl_nb.toolkit.survey.noise_spectrum import relative_spectrum
@@ -28,7 +30,7 @@ from purecl_nb.toolkit.survey.theory import Theory
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Survey:
+class Survey(core.Survey):
     """The observed pixels of a map, their noise, the beam and any filter.
 
     A HEALPix map is a full-sky array in RING order. A CAR map is a pixell enmap, or
@@ -245,11 +247,20 @@ class Survey:
             self.__dict__["grid"] = Healpix(self.__dict__.pop("nside"))
 
     @property
-    def nside(self) -> int:
+    def nside(self) -> int:  # type: ignore[override]
         """The resolution of a HEALPix survey."""
         if not isinstance(self.grid, Healpix):
             raise AttributeError(f"{self.grid} have no nside: use survey.grid")
         return self.grid.nside
+
+    def patch(self) -> Patch:
+        """Return the harmonic transforms on the observed pixels."""
+        return Patch(self.grid, self.pixels)
+
+    @property
+    def resolved(self) -> int:
+        """The highest multipole that the pixels resolve."""
+        return self.grid.lmax
 
     @property
     def pixel_area(self) -> float:
@@ -260,16 +271,6 @@ class Survey:
     def relative_areas(self) -> Real:
         """Each observed pixel's area over `pixel_area`."""
         return self.grid.relative_areas(self.pixels)
-
-    @property
-    def nominal_noise(self) -> Real:
-        """The RMS that each pixel would have at its own depth, with `pixel_area`."""
-        return self.noise * np.sqrt(self.relative_areas)
-
-    @property
-    def fsky(self) -> float:
-        """The fraction of the sky that is observed."""
-        return float(self.relative_areas.sum() / self.grid.npix)
 
     @property
     def sigma(self) -> NDArray[np.float64]:
@@ -283,26 +284,11 @@ class Survey:
             return np.outer([1, 0, 1], self.noise**2)
         return self.noise_covariance
 
-    @property
-    def depth(self) -> float:
-        """The noise in uK-arcmin at the footprint's hit-weighted mean count."""
-        least = self.noise.min()
-        hits = (least / self.noise) ** 2
-        mean = np.average(hits / self.relative_areas, weights=hits)
-        return float(least * np.sqrt(self.pixel_area / mean) / ARCMIN)
-
-    def signal(self, theory: Theory) -> NDArray[np.float64]:
-        """Return EE and BB times the squared `transfer`, shape (2, lmax + 1)."""
-        if theory.lmax < self.lmax:
-            raise ValueError(
-                f"the theory ends at l = {theory.lmax} but this survey needs l = "
-                f"{self.lmax}: give longer spectra, or lower the survey's lmax"
-            )
-        spectra = (
-            np.array([theory.ee, theory.bb])[:, : self.lmax + 1] * self.transfer**2
-        )
-        spectra[:, :2] = 0
-        return spectra
+    def noise_shape(self) -> Real:
+        """Return the noise's spectrum over its white level, up to `lmax`."""
+        if self.noise_spectrum is None:
+            return super().noise_shape()
+        return self.noise_spectrum[: self.lmax + 1]
 
     def cut(self, maps: ArrayLike) -> NDArray[np.float64]:
         """Take whole maps, (..., npix) or (..., ny, nx), to (..., n_observed).

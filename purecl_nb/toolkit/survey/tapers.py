@@ -1,13 +1,20 @@
-"""The smooth windows that analysts taper their maps with."""
+"""The smooth windows that analysts taper their maps with, and their pure weights."""
+
+import warnings
 
 import healpy as hp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from purecl_nb import core
 from purecl_nb.core.arrays import Integer, Real
-from purecl_nb.toolkit.maths.patch import Patch
+from purecl_nb.core.bands import Bands
+from purecl_nb.core.weights import Weights
+from purecl_nb.toolkit.files.layout import flattened
+from purecl_nb.toolkit.files.sky import is_missing
 from purecl_nb.toolkit.survey.survey import Survey
 
 SHAPES = {
@@ -57,6 +64,36 @@ def taper(
     return survey.expand(window / window.max())
 
 
+def pure_weights(
+    survey: Survey, window: ArrayLike, bands: Bands, *, counterterms: bool = True
+) -> Weights:
+    """Return the weights W0 = `window`, W1 = eth W0 and W2 = eth eth W0, for all bands.
+
+    Parameters
+    ----------
+    window
+        A whole map. It and its slope must go to zero at the footprint's edges and
+        holes, over several pixels, or E will still leak into B.
+    counterterms
+        If false, use the window alone, as the ordinary pseudo-Cl estimator does.
+    """
+    own, flat = flattened(window, "the window", survey.grid)
+    if flat.ndim != 1:
+        raise ValueError(f"the window must be one whole map, not {np.shape(window)}")
+    values, whole = survey.cut(window), np.asarray(flat)
+    if not values.any():
+        raise ValueError("the window is zero over the whole footprint")
+    outside = np.abs(whole) > 1e-6 * np.abs(values).max()
+    outside[own.places(survey.pixels)] = False
+    if spilt := np.count_nonzero(~is_missing(whole[outside])):
+        warnings.warn(
+            f"the window is not zero in {spilt} unobserved pixels: it is cut off "
+            "there, and the sharp edge will leak E into B",
+            stacklevel=2,
+        )
+    return core.pure_weights(survey, values, bands, counterterms=counterterms)
+
+
 def _rims(survey: Survey) -> tuple[Integer, Integer]:
     """Return the unobserved pixels that touch the outer edge, and those at holes."""
     near = survey.grid.neighbours(survey.pixels)
@@ -75,7 +112,7 @@ def _rims(survey: Survey) -> tuple[Integer, Integer]:
 
 def _smoothed_hits(survey: Survey, fwhm: float) -> Real:
     """Return the inverse variance per area, averaged over the pixels nearby."""
-    patch = Patch(survey.grid, survey.pixels)
+    patch = survey.patch()
     lmax = min(survey.grid.lmax, int(16 / np.radians(fwhm)) + 2)
     kernel = np.eye(2)[..., None] * hp.gauss_beam(np.radians(fwhm), lmax)
     fields = np.array([survey.noise**-2, survey.relative_areas])

@@ -1,20 +1,19 @@
-"""The sky's polarisation power spectra."""
+"""The sky's polarisation power spectra, packaged or from a user's file."""
 
-import re
-from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from purecl_nb.disk import resource
+from purecl_nb import core
+from purecl_nb.core.arrays import Real
+from purecl_nb.disk import packaged_spectra
 from purecl_nb.toolkit.files.files import File
 from purecl_nb.toolkit.files.spectra import Columns, read_spectra
 from purecl_nb.toolkit.files.units import in_microkelvin
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Theory:
+class Theory(core.Theory):
     """Power spectra C_l in uK^2, from l = 0, without the beam.
 
     Parameters
@@ -28,32 +27,6 @@ class Theory:
         The tensor temperature quadrupole over the scalar one at r = 1, so that
         T/S = ``quadrupole_ratio * r``.
     """
-
-    ee: NDArray[np.float64]
-    bb: NDArray[np.float64]
-    bb_tensor: NDArray[np.float64] | None = None
-    quadrupole_ratio: float | None = field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        for name in (
-            ("ee", "bb") if self.bb_tensor is None else ("ee", "bb", "bb_tensor")
-        ):
-            spectrum = _checked(name, getattr(self, name))
-            object.__setattr__(self, name, spectrum)
-            if spectrum.size != self.ee.size:
-                raise ValueError(
-                    f"ee ends at l = {self.lmax} but {name} at l = "
-                    f"{spectrum.size - 1}: cut the spectra to one length"
-                )
-        if self.quadrupole_ratio is not None and not 0 < self.quadrupole_ratio < np.inf:
-            raise ValueError(
-                f"quadrupole_ratio must be positive, not {self.quadrupole_ratio}"
-            )
-
-    @property
-    def lmax(self) -> int:
-        """The last multipole of the spectra."""
-        return self.ee.size - 1
 
     @staticmethod
     def fiducial() -> "Theory":
@@ -92,37 +65,21 @@ class Theory:
             "uK^2", "mK^2", "K^2" or "dimensionless".
         """
         standard = Theory.planck2018()
-        reference = np.array([standard.ee, standard.bb])
+        reference = np.array([standard.ee, standard.bb], float)
         return Theory(
             *read_spectra(path, reference, columns=columns, kind=kind, unit=unit)
         )
 
-    def __repr__(self) -> str:
-        tensor = "" if self.bb_tensor is None else ", bb_tensor"
-        return f"Theory(ee, bb{tensor}; lmax={self.lmax})"
+    def _checked(self, name: str, values: ArrayLike) -> Real:
+        return super()._checked(name, in_microkelvin(values, name, power=2))
 
 
-def _checked(name: str, values: ArrayLike) -> NDArray[np.float64]:
-    """Return a read-only copy of a valid power spectrum."""
-    spectrum = np.array(in_microkelvin(values, name, power=2), dtype=float)
-    if spectrum.ndim != 1 or spectrum.size < 3:
-        raise ValueError(
-            f"{name} must list C_l from l = 0 to 2 or more, not shape {spectrum.shape}"
-        )
-    bad = np.flatnonzero(~np.isfinite(spectrum) | (spectrum < 0))
-    if bad.size:
-        raise ValueError(
-            f"{name} must be finite and not negative, but is {spectrum[bad[0]]:g} at l "
-            f"= {bad[0]}"
-        )
-    spectrum.flags.writeable = False
-    return spectrum
+def real_sky(lmax: int) -> Theory:
+    """Return the Planck 2018 spectra, padded with zeros if they end before `lmax`."""
+    theory = Theory.planck2018()
+    return Theory(*(np.pad(x, (0, lmax)) for x in (theory.ee, theory.bb)))
 
 
 @cache
 def _packaged(name: str) -> Theory:
-    """Load a file written by ``data/make_spectra.py``."""
-    text = (resource("data") / f"spectra_{name}.txt").read_text(encoding="utf-8")
-    (ratio,) = re.findall(r"quadrupole_ratio = (\S+)", text)
-    _, ee, bb, bb_tensor = np.loadtxt(text.splitlines(), unpack=True)
-    return Theory(ee, bb, bb_tensor, quadrupole_ratio=float(ratio))
+    return Theory(**packaged_spectra(name))

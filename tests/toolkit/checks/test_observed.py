@@ -7,7 +7,8 @@ import pytest
 from support.maps.healpix import healpy_alm, healpy_map
 
 from purecl_nb import Survey, Theory, read_qu
-from purecl_nb.toolkit.checks.observed import check_distinct, observed
+from purecl_nb.toolkit.checks.observed import observed
+from purecl_nb.toolkit.survey.map_values import check_distinct
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -53,7 +53,7 @@ def forms_of(estimator):
                 forms[-1][1] = b.T @ b
                 if rows.shape[1] == 2:
                     forms[-1][::2] = e.T @ e, (e.T @ b + b.T @ e) / 2
-    return np.einsum("sbtg,gtij->sbij", estimator._decoupling.matrix, forms)
+    return np.einsum("sbtg,gtij->sbij", estimator.decoupling.matrix, forms)
 
 
 @pytest.mark.parametrize("name", ["QU", "red", "binned", "applied"])

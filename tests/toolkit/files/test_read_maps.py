@@ -6,13 +6,8 @@ from astropy.table import Table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from purecl_nb.toolkit.files.maps import (
-    microkelvins,
-    read_hits,
-    read_mask,
-    read_qu,
-    read_sigma,
-)
+from purecl_nb.toolkit.files.maps import read_hits, read_mask, read_qu, read_sigma
+from purecl_nb.toolkit.files.units import microkelvins
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -17,7 +17,8 @@ from support.maps.healpix import (
 )
 
 import purecl_nb as pcl
-from purecl_nb.toolkit.qml.bound import bound_from_fisher, fisher_templates
+from purecl_nb.core.cap import bound_from_fisher
+from purecl_nb.toolkit.qml.bound import fisher_templates
 
 PLANCK, SKIES = pcl.Theory.planck2018(), 400
 

@@ -5,7 +5,8 @@ import pytest
 from support.surveys.uneven import THEORY, dense_fisher, uneven_patch
 
 import purecl_nb as pcl
-from purecl_nb.toolkit.qml.bound import bound_from_fisher, fisher_templates
+from purecl_nb.core.cap import bound_from_fisher
+from purecl_nb.toolkit.qml.bound import fisher_templates
 
 SURVEY, BANDS = uneven_patch(16, 26, 0.02, fwhm=240.0), pcl.Bands([8, 16, 24, 32])
 

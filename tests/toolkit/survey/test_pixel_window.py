@@ -4,7 +4,7 @@ import pytest
 from astropy.io import fits
 from scipy.special import eval_legendre
 
-from purecl_nb.toolkit.survey.beam import pixel_window
+from purecl_nb.core.beam import pixel_window
 
 
 @pytest.mark.parametrize("nside", [32, 128, 512])

@@ -6,7 +6,7 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from purecl_nb.toolkit.survey.beam import pixel_window
+from purecl_nb.core.beam import pixel_window
 from purecl_nb.toolkit.survey.options import Options
 from purecl_nb.toolkit.survey.survey import Survey
 from purecl_nb.toolkit.survey.theory import Theory
