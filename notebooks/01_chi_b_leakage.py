@@ -5,6 +5,7 @@
 # whole sky the two separate exactly. What happens when we see only a patch? This
 # notebook tries the obvious estimate, finds out why it fails, and derives the *pure*
 # estimator that repairs it. It covers sections II to IV of the paper, with Fig. 1.
+# Notebooks 01 to 06 use only `purecl_nb.core`, which is the paper's method on arrays.
 # The [glossary](../docs/glossary.md) explains the words that these notebooks use.
 
 # %% tags=["hide-input"]
@@ -13,14 +14,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy import integrate, special
 
-import purecl_nb as pcl
-from purecl_nb.core.wigner import gauss_legendre, wigner_integral, wigner_sum
+from purecl_nb import core
 from purecl_nb.paper import surveys
 from purecl_nb.paper.analytic import bessel_window
 from purecl_nb.paper.claims import claim, table
 from purecl_nb.paper.plots import show, show_map, use_style
 from purecl_nb.paper.progress import progress
-from purecl_nb.toolkit.maths.patch import Patch
 
 use_style()
 
@@ -121,11 +120,11 @@ show_sticks({name: p / np.maximum(abs(p), 1) for name, p in skies.items()}, patc
 # on a sky that has no B modes and no noise.
 
 # %%
-survey, theory = surveys.cap_survey(), pcl.Theory.fiducial()
-e_only = pcl.Theory(theory.ee, 0 * theory.bb)
-patch, lmax = Patch(survey.nside, survey.pixels), survey.lmax  # transforms on the cap
+survey, theory = surveys.uniform_cap(), surveys.WMAP3
+e_only = core.Theory(theory.ee, 0 * theory.bb)
+patch, lmax = survey.patch(), survey.lmax  # transforms on the cap
 
-qu = survey.cut(pcl.simulate(survey, e_only, seed=1, noise=False))
+qu = core.simulate(survey, e_only, seed=1, noise=False)
 naive = patch.analysis(qu, (2,), lmax)  # the E and B multipoles of the cut sky
 smooth = hp.gauss_beam(np.radians(0.5), lmax)  # for the picture only
 e_map, b_map = patch.synthesis(smooth * naive, (0, 0))  # each shown as a scalar map
@@ -177,14 +176,16 @@ show(
 # ours is on the sphere.
 
 # %%
-beta, _ = gauss_legendre(2 * lmax + 1)
+beta, _ = core.gauss_legendre(2 * lmax + 1)
 ell = np.arange(lmax + 1)
 mask_power = patch.spectra(np.ones((1, theta.size)), (0,), 2 * lmax)[0, 0]
-w = wigner_sum(np.array([mask_power] * 2), 0, 0, beta).real / (4 * np.pi * survey.fsky)
+w = core.wigner_sum(np.array([mask_power] * 2), 0, 0, beta).real / (
+    4 * np.pi * survey.fsky
+)
 
 ee = survey.signal(theory)[0]  # smoothed by the beam and the pixels
-xi = wigner_sum(np.array([ee, ee]) * (2 * ell + 1) / (4 * np.pi), 2, 2, beta).real
-plus, minus = wigner_integral(w * xi, 2, 2, lmax).real
+xi = core.wigner_sum(np.array([ee, ee]) * (2 * ell + 1) / (4 * np.pi), 2, 2, beta).real
+plus, minus = core.wigner_integral(w * xi, 2, 2, lmax).real
 leakage = (plus - minus) / 2
 noise = np.full(lmax + 1, survey.pixel_area * survey.noise[0] ** 2)
 
@@ -194,7 +195,7 @@ noise = np.full(lmax + 1, survey.pixel_area * survey.noise[0] ** 2)
 
 # %%
 def naive_bb(seed):
-    qu = survey.cut(pcl.simulate(survey, e_only, seed=seed, noise=False))
+    qu = core.simulate(survey, e_only, seed=seed, noise=False)
     return patch.spectra(qu, (2,), lmax)[1, 1] / (2 * ell + 1) / survey.fsky
 
 
@@ -353,9 +354,9 @@ n_ell = np.sqrt(inner * np.maximum(ell * (ell + 1), 1))
 c1, c2 = 2 / np.sqrt(inner), 1 / n_ell
 
 
-def tapered(theta):
+def tapered(theta, degrees=5):
     """Return W0, W1 and W2."""
-    length = np.radians(5)
+    length = np.radians(degrees)
     phase = 2 * np.pi * np.clip((radius - theta) / length, 0, 1)
     w1 = (1 - np.cos(phase)) / length
     w2 = 2 * np.pi * np.sin(phase) / length**2 + w1 / np.tan(theta)
@@ -384,7 +385,7 @@ sky_alm = draws * np.sqrt(survey.signal(theory) / 2)[:, None]
 
 def compare(nside):
     """Pseudo-spectra by each route, then of their gap with one, two and three terms."""
-    patch = Patch(nside, surveys.cap_survey(nside=nside).pixels)
+    patch = surveys.uniform_cap(nside=nside).patch()
     alm, w0 = sky_alm[:, patch.orders(lmax)], tapered(patch.theta[patch.ring])[0]
     chi_b = -patch.synthesis(n_ell * alm[1:], (0,))  # Patch's scalars have a minus sign
     from_chi = -patch.analysis(w0 * chi_b, (0,), lmax)[0] / n_ell
@@ -448,7 +449,7 @@ claim("01.equivalence.nside1024", relative[1024][-1], digits=2)
 #
 # The mean of this is linear in the true bandpowers $\Delta$, both EE and BB:
 # $\langle\tilde C\rangle = M\Delta + \tilde C_{\rm noise}$, where the last term comes from the noise. So
-# $M^{-1}(\tilde C - \tilde C_{\rm noise})$ is unbiased, and `pcl.Estimator` computes it. We build three
+# $M^{-1}(\tilde C - \tilde C_{\rm noise})$ is unbiased, and `core.Estimator` computes it. We build three
 # estimators, from the naive one to the pure one.
 
 # %%
@@ -461,8 +462,10 @@ choices = {  # the rows are W0, then the real and imaginary parts of W1 and of W
 
 
 def build(survey, rows):
-    everywhere = pcl.BandWeights(lo=2, hi=lmax + 1, e=rows[0], b=rows)
-    return pcl.Estimator(pcl.Weights(survey, surveys.BANDS, (everywhere,)))
+    everywhere = core.BandWeights(lo=2, hi=lmax + 1, e=rows[0], b=rows)
+    return core.Estimator(
+        core.Weights(survey, surveys.BANDS, (everywhere,)), surveys.EE_SHAPE
+    )
 
 
 estimators = {name: build(survey, rows) for name, rows in choices.items()}
@@ -472,9 +475,8 @@ estimators = {name: build(survey, rows) for name, rows in choices.items()}
 # To tell the two apart we add a fourth estimator: the pure one, on pixels half the size.
 
 # %%
-pixels = surveys.cap_survey(nside=1024).pixels
-same_sky = {"beam": survey.transfer, "lmax": lmax, "pixel_window": False}
-finer = pcl.Survey.from_pixels(1024, pixels, 2 * survey.noise[0], **same_sky)
+pixels = surveys.uniform_cap(nside=1024).pixels
+finer = core.Survey(1024, pixels, 2 * survey.noise[0], survey.transfer)
 w0, w1, w2 = tapered(hp.pix2ang(1024, pixels)[0])
 estimators["pure, nside 1024"] = build(finer, np.array([w0, w1, 0 * w1, w2, 0 * w2]))
 
@@ -486,7 +488,7 @@ estimators["pure, nside 1024"] = build(finer, np.array([w0, w1, 0 * w1, w2, 0 * 
 results = {name: [] for name in estimators}
 for seed in progress(range(8), 8, "skies"):
     skies = {
-        x: pcl.simulate(x, e_only, seed=seed, noise=False) for x in (survey, finer)
+        x: core.simulate(x, e_only, seed=seed, noise=False) for x in (survey, finer)
     }
     for name, estimator in estimators.items():
         sky = skies[estimator.survey]
@@ -533,18 +535,17 @@ claim("01.purity", fine, fine / np.sqrt(2 * len(results["pure"])), note=note)
 # Tapering helps at high $\ell$ only. The pure estimator removes the leakage sky by sky,
 # and what little it leaves shrinks with the pixels.
 #
-# For any other footprint the package makes the taper and its derivatives. (Its default shape
-# is the one above, which we call C2 and NaMaster calls C1.) Here is the
+# For any other taper, `core.pure_weights` finds the derivatives. Here is the
 # whole analysis of one noisy map with lensing in it, in bands wide enough to show the
 # signal. The bandpowers are in µK², and differ from their means by the chance of one
 # sky.
 
 # %%
-window = pcl.taper(survey, edge=5.0)
-weights = pcl.pure_weights(survey, window, pcl.Bands([30, 230, 430, 630]))
-estimator = pcl.Estimator(weights)
+window = tapered(theta)[0]
+weights = core.pure_weights(survey, window, core.Bands([30, 230, 430, 630]))
+estimator = core.Estimator(weights, surveys.EE_SHAPE)
 
-measured = estimator(pcl.simulate(survey, theory, seed=3))
+measured = estimator(core.simulate(survey, theory, seed=3))
 mean = estimator.expected(theory)
 
 # %% tags=["hide-input"]
@@ -626,12 +627,13 @@ claim("01.even_weight", outer_share(parts[50].sum(axis=0)), digits=2)
 # ## Things to try
 #
 # How long should the taper be? Watch these error bars as you change
-# `edge` from 2° to 8°.
+# `degrees` from 2 to 8.
 #
 # ```python
-# cap = surveys.cap_survey(nside=128)
-# pure = pcl.pure_weights(cap, pcl.taper(cap, edge=5.0), pcl.Bands([30, 70, 110]))
-# pcl.Estimator(pure).covariance(theory, accuracy=0.05).errors
+# cap = surveys.uniform_cap(nside=128)
+# window = tapered(hp.pix2ang(128, cap.pixels)[0], degrees=5)[0]
+# pure = core.pure_weights(cap, window, core.Bands([30, 70, 110]))
+# core.covariance(core.Estimator(pure), theory, accuracy=0.05).errors
 # ```
 #
 # A quieter survey needs purity up to higher multipoles. Find where the leakage meets the

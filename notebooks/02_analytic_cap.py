@@ -13,13 +13,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy import integrate, linalg, optimize, signal, sparse, special
 
-import purecl_nb as pcl
+from purecl_nb import core
 from purecl_nb.paper import surveys
 from purecl_nb.paper.analytic import bessel_window
 from purecl_nb.paper.claims import claim, table
 from purecl_nb.paper.plots import show, show_map, use_style
-from purecl_nb.toolkit.weights.objective import Objective
-from purecl_nb.toolkit.weights.optimize import minimize
 
 use_style()
 
@@ -483,7 +481,7 @@ claim("02.taper.longer", np.min(length[4] / length[2]), digits=2)
 # The taper follows the wavelength being measured. At low $\ell_0$ it takes up the whole
 # cap, and at high $\ell_0$ only a thin rim. No single weight can serve every band.
 #
-# ## Polarisation, and the package's solver
+# ## Polarisation, and the core's solver
 #
 # For polarisation each pair of pixels has a $2\times2$ block of covariances, and the same
 # derivation sums $C^\alpha * C$ over the block. That sum does not depend on the axes, so
@@ -494,7 +492,7 @@ claim("02.taper.longer", np.min(length[4] / length[2]), digits=2)
 # $$[C^\alpha * C]_{ij} = \tfrac12\,(\xi_+\zeta_+ + \xi_-\zeta_-) + \sigma_i^2\,\zeta_+\,\delta_{ij}.$$
 #
 # We build this for a small curved patch, with a hole and uneven noise. Wigner's functions
-# come from Jacobi polynomials, so that no code is shared with the package.
+# come from Jacobi polynomials, so that no code is shared with `purecl_nb.core`.
 
 # %%
 nside, lo, hi = 32, 20, 30
@@ -502,7 +500,8 @@ disc = hp.query_disc(nside, (1, 0, 0), np.radians(16))
 hole = hp.query_disc(nside, hp.ang2vec(5, 4, lonlat=True), np.radians(3))
 pixels = np.setdiff1d(disc, hole)
 vectors = np.array(hp.pix2vec(nside, pixels))
-survey = pcl.Survey.from_pixels(nside, pixels, 0.2 * np.exp(2 * vectors[2]), fwhm=150.0)
+transfer = core.gaussian_beam(150.0, 95) * core.pixel_window(nside, 95)
+survey = core.Survey(nside, pixels, 0.2 * np.exp(2 * vectors[2]), transfer)
 cosines = np.clip(vectors.T @ vectors, -1, 1)
 
 ell = np.arange(2, survey.lmax + 1)
@@ -519,25 +518,25 @@ def correlations(ee, bb):
 
 
 # %% [markdown]
-# The package never builds the matrix. It applies it with harmonic transforms, and finds the
+# The core never builds the matrix. It applies it with harmonic transforms, and finds the
 # minimum by conjugate gradients. For an E band and for a B band, the two should agree on
 # the weight and on the least $\langle\tilde C\rangle$.
 
 # %%
-spectra = survey.signal(pcl.Theory.fiducial())
+spectra = survey.signal(surveys.WMAP3)
 xi = correlations(*spectra[:, 2:])
 band = np.where((lo <= ell) & (ell < hi), ell * (ell + 1) / (2 * np.pi), 0)
 
 dense, gaps, rows = {}, [], []
-for name, order in ("E", [1, 0]), ("B", [0, 1]):  # the package measures the second
+for name, order in ("E", [1, 0]), ("B", [0, 1]):  # the core measures the second
     zeta = correlations(*np.array([0 * band, band])[order])
     matrix = np.sum(xi * zeta, axis=0) / 2 + np.diag(survey.noise**2) * zeta[0]
     dense[name] = np.linalg.solve(matrix, np.ones(pixels.size))
 
-    objective = Objective(
+    objective = core.Objective(
         survey, spectra[order], lo, hi, counterterms=False, exact=True
     )
-    solved, _ = minimize(objective, tolerance=1e-12)
+    solved, _ = core.minimize(objective, tolerance=1e-12)
     gaps.append(gap(solved[0], dense[name]))
     rows.append([name, 1 / dense[name].sum(), objective(solved)])
 

@@ -5,7 +5,7 @@
 # the least mean pseudo-bandpower. A real map has far too many pixels for its dense
 # matrices. How do we find that minimum anyway, and how near to optimal is the result?
 # We first write the whole method in NumPy and healpy, on a coarse map, and then use the
-# package for the paper's survey. This notebook covers section VII and Appendix C, with
+# core, `purecl_nb.core`, for the paper's survey. This notebook covers section VII and Appendix C, with
 # Figs. 3 and 4.
 
 # %% tags=["hide-input"]
@@ -17,19 +17,14 @@ import numpy as np
 from scipy import special
 from threadpoolctl import threadpool_limits
 
-import purecl_nb as pcl
-from purecl_nb.core.coupling import signal_kernel
-from purecl_nb.paper import shared
+from purecl_nb import core
+from purecl_nb.paper import steps
 from purecl_nb.paper.analytic import bessel_window
 from purecl_nb.paper.bandpowers import show_bandpowers
 from purecl_nb.paper.claims import claim, format_measurement, table
 from purecl_nb.paper.plots import show, show_map, show_spin, use_style
 from purecl_nb.paper.progress import progress
-from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
-from purecl_nb.toolkit.engine.forms import pseudo_forms
-from purecl_nb.toolkit.model.aliasing import Aliasing
-from purecl_nb.toolkit.weights.objective import Objective, diagonal, two_level
-from purecl_nb.toolkit.weights.optimize import minimize
+from purecl_nb.paper.surveys import BANDS, WMAP3, stand_in, uniform_cap
 
 use_style()
 limits = threadpool_limits(1, "openmp")  # healpy's threads slow small transforms down
@@ -68,7 +63,7 @@ hole = hp.query_disc(nside, hp.ang2vec(6, 5, lonlat=True), np.radians(3))
 pixels, area = np.setdiff1d(disc, hole), hp.nside2pixarea(nside)
 sigma = 0.03 * np.exp(hp.pix2vec(nside, pixels)[2])  # µK in each pixel
 
-theory, ell = pcl.Theory.fiducial(), np.arange(2, lmax + 1)
+theory, ell = WMAP3, np.arange(2, lmax + 1)
 beam = hp.gauss_beam(np.radians(2), lmax)
 ee, bb = theory.ee[ell] * beam[ell] ** 2, theory.bb[ell] * beam[ell] ** 2
 
@@ -311,40 +306,40 @@ table(rows, ["Weights", r"$\Omega\,w \cdot Hw$", "Mean of 60 maps", "Their scatt
 # %% [markdown]
 # That is the whole method, apart from the decoupling of bands in
 # [notebook 01](01_chi_b_leakage.ipynb). E weights come from the same problem with EE and
-# BB exchanged and no counterterms. The package shares none of this code, and stores the
+# BB exchanged and no counterterms. The core shares none of this code, and stores the
 # weights as five real rows. It agrees on the kernel, the weights, their mean bandpower
 # and the bandpower of a map.
 
 # %%
-small = pcl.Survey.from_pixels(nside, pixels, sigma, beam=beam, pixel_window=False)
-theirs = signal_kernel(small.signal(theory), lo, hi)
+small = core.Survey(nside, pixels, sigma, beam)
+theirs = core.signal_kernel(small.signal(theory), lo, hi)
 assert np.allclose(K[0], theirs[np.ix_([0, 1, 3], [0, 1, 3])], rtol=1e-6, atol=1e-12)
 assert np.allclose(K[1, 1:, 1:], theirs[2::2, 2::2], rtol=1e-6, atol=1e-12)
 
-objective = Objective(small, small.signal(theory), lo, hi, exact=True)
-b = minimize(objective, tolerance=1e-9)[0]
+objective = core.Objective(small, small.signal(theory), lo, hi, exact=True)
+b = core.minimize(objective, tolerance=1e-9)[0]
 solved = np.array([b[0], b[1] + 1j * b[2], b[3] + 1j * b[4]])
 assert np.all(abs(w - solved).max(axis=1) < 1e-3 * abs(solved).max(axis=1))
 assert np.isclose(least, objective(b), rtol=1e-6)
 
-one_set = (pcl.BandWeights(2, lmax + 1, b[0], b),)
-(forms,) = pseudo_forms(pcl.Weights(small, pcl.Bands([lo, hi]), one_set))
-pseudo_bb = forms.evaluate([np.array([maps[0].real, maps[0].imag])])[0, 0, 1]
-assert np.isclose(bandpower(solved, maps[0]), pseudo_bb[forms.bands.index((lo, hi))])
+patch, qu = small.patch(), np.array([maps[0].real, maps[0].imag])
+alm = core.pseudo_multipoles(patch, b[0], b, qu, lmax)
+pseudo_bb = patch.cross_spectra(alm, alm)[1, 1]
+assert np.isclose(bandpower(solved, maps[0]), f @ pseudo_bb[2:])
 
 # %% [markdown]
 # ## From ordinary to pure, as the noise falls
 #
-# From here on we use the package, at nside 512. Here are the best weights at $\ell = 20$
+# From here on we use the core, at nside 512. Here are the best weights at $\ell = 20$
 # on a cap of radius 10°, beside the closed form for an $\ell^4$ spectrum and its
 # derivatives. On a flat disc, $\eth W = -W'$ and $\eth\eth W = W'' - W'/r$.
 
 # %%
-cap, weights_at, counterterm_share = cap_survey(), {}, {}
+cap, weights_at, counterterm_share = uniform_cap(), {}, {}
 for depth in 100, 50, 20, 10, 5, 2:
-    survey = cap_survey(depth=depth)
-    objective = Objective(survey, survey.signal(theory), 20, 21)
-    b = minimize(objective, tolerance=1e-5)[0]
+    survey = uniform_cap(depth=depth)
+    objective = core.Objective(survey, survey.signal(theory), 20, 21)
+    b = core.minimize(objective, tolerance=1e-5)[0]
     weights_at[depth] = b[[0, 1, 3]] / np.percentile(b[0], 99)  # all real, by symmetry
     from_noise = objective.noise_factors * np.sum(b**2, axis=1)
     counterterm_share[depth] = 1 - from_noise[0] / from_noise.sum()
@@ -437,13 +432,13 @@ claim("03.limits.analytic", gaps[5][1], digits=2)
 # $m$, so $C$ falls into small blocks. That gives the bound exactly, and the covariance of
 # our estimator too, as in [Smith (2006)](../docs/bibliography.md). The survey has 5.75 µK-arcmin noise and an 8′ beam.
 #
-# The functions of `shared` are the package's own, with their results kept on disk for the
-# later notebooks. `exact_errors` is `pcl.Estimator` followed by `pcl.cap_covariance`.
+# The functions of `steps` are the core's own, with their results kept on disk for the
+# later notebooks. `exact_errors` is `core.Estimator` followed by `core.Cap.covariance`.
 
 # %%
-weights = shared.optimize_weights(cap, theory, BANDS, progress=progress)
-estimator, covariance = shared.exact_errors(weights, theory)
-bound = shared.cap_bound(cap, theory, BANDS)
+weights = steps.optimize_weights(cap, theory, BANDS)
+estimator, covariance = steps.exact_errors(weights, theory)
+bound = steps.cap_bound(cap, theory, BANDS)
 errors = covariance.errors
 assert weights.converged
 
@@ -493,14 +488,14 @@ claim("03.efficiency.high", efficiency[BANDS.ell > 300].min(), digits=2)
 # %%
 def efficiencies(survey, sky, bands):
     """The optimal over the achieved errors, of EE and of BB."""
-    achieved = shared.exact_errors(shared.optimize_weights(survey, sky, bands), sky)[1]
-    best = shared.cap_bound(survey, sky, bands)
+    achieved = steps.exact_errors(steps.optimize_weights(survey, sky, bands), sky)[1]
+    best = steps.cap_bound(survey, sky, bands)
     return best.ee / achieved.errors.ee, best.bb / achieved.errors.bb
 
 
-coarse, rows = cap_survey(nside=256), []
+coarse, rows = uniform_cap(nside=256), []
 for start in 20, 30, 50:
-    bands = pcl.Bands([10] * (start == 30) + list(range(start, start + 161, 40)))
+    bands = core.Bands([10] * (start == 30) + list(range(start, start + 161, 40)))
     rows.append([start, *efficiencies(coarse, theory, bands)[1][-4:-1]])
 
 # %% tags=["hide-input"]
@@ -518,9 +513,9 @@ skies = {
     "without the bump": np.r_[np.full(12, theory.ee[20]), theory.ee[12:]],
     "without the rise": np.r_[theory.ee[:30], np.full(theory.lmax - 29, theory.ee[20])],
 }
-coarse, bands = cap_survey(nside=64), pcl.Bands(BANDS.edges[:5])
+coarse, bands = uniform_cap(nside=64), core.Bands(BANDS.edges[:5])
 rows = [
-    [name, *efficiencies(coarse, pcl.Theory(spectrum, theory.bb), bands)[0][:2]]
+    [name, *efficiencies(coarse, core.Theory(spectrum, theory.bb), bands)[0][:2]]
     for name, spectrum in skies.items()
 ]
 
@@ -535,13 +530,13 @@ table(rows, ["EE efficiency at nside 64, with EE", "10–30", "30–70"], digits
 # paper needs a few steps at 20 µK-arcmin and around 100 at 5.75, and at 1 its search does
 # not converge. It gives no stopping rule, so we take the usual one, which our loop above
 # has: a residual of $10^{-5}$. We use the paper's objective and preconditioner, on the
-# survey of [the next notebook](04_realistic_survey.ipynb), in the band 30–70.
+# survey of [the next notebook](04_stand_in.ipynb), in the band 30–70.
 
 
 # %%
 def history(survey, preconditioner, most):
     """The residual and the mean pseudo-bandpower, after each step."""
-    objective = Objective(survey, survey.signal(theory), 30, 70)
+    objective = core.Objective(survey, survey.signal(theory), 30, 70)
     v = np.outer([1, 0, 0, 0, 0], np.ones(survey.pixels.size))
     steps = conjugate_gradients(objective.apply, v, preconditioner(objective))
     steps = progress(islice(steps, most), most, "steps")
@@ -550,9 +545,9 @@ def history(survey, preconditioner, most):
     )
 
 
-runs = {x: history(realistic_survey(depth=x), diagonal, 160) for x in (20, 5.75, 1)}
-on_cap = history(cap_survey(depth=1), diagonal, 1000)
-faster = history(realistic_survey(depth=1), two_level, 25)
+runs = {x: history(stand_in(depth=x), core.diagonal, 160) for x in (20, 5.75, 1)}
+on_cap = history(uniform_cap(depth=1), core.diagonal, 1000)
+faster = history(stand_in(depth=1), core.two_level, 60)
 
 # %% tags=["hide-input"]
 fig, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5))
@@ -595,28 +590,15 @@ print(f"Steps to within 1% of the least bandpower at 1 µK-arcmin: {near[1]} wit
 print(f"diagonal, and {np.argmax(excess < 0.01) + 1} with the two-level preconditioner")
 
 # %% [markdown]
-# ## What the package does differently
+# ## What the core does differently
 #
 # **It stops sooner.** The error bars depend on the bandpower, which is within 1% of its
 # least long before the residual is small. So `optimize_weights` stops when the bandpower
 # has ceased to fall.
 #
-# **It has a two-level preconditioner.** The slowest directions are smooth pure fields, and
-# fields that hug an edge or a hole. To the diagonal it adds the inverse of $K(L)$ at low
-# $L$ and, where the signal is over 50 times the noise, the exact inverse of $H$ on small
-# discs along the rims. [Performance](../docs/performance.md) compares the times.
-#
-# **It counts the unresolved sky.** The kernel above ends at the map's last multipole, and
-# the real sky does not. Told that it does, the optimiser of a deep survey finds weights
-# that oscillate from pixel to pixel, to extrapolate the sky into the holes. They would fail
-# on a real map. So `optimize_weights` passes `Objective` the power past the band limit, as
-# `unresolved`. It enters as white noise that acts at the scale of a pixel only. For the
-# next notebook's survey its level is:
-
-# %%
-survey = realistic_survey()
-level = np.sqrt(Aliasing(survey).unresolved(theory))
-print(f"{60 * np.degrees(level):.1f} µK-arcmin, beside noise of {survey.depth:.1f}")
+# **It has a two-level preconditioner.** The slowest directions are smooth pure fields. So to
+# the diagonal it adds the inverse of $K(L)$ at low $L$.
+# [Notebook 07](07_beyond_the_paper.ipynb) shows what the toolkit adds for very deep maps.
 
 # %% [markdown]
 # ## Things to try
@@ -643,5 +625,5 @@ print(f"{60 * np.degrees(level):.1f} µK-arcmin, beside noise of {survey.depth:.
 # Count the steps on the cap at other depths.
 #
 # ```python
-# history(cap_survey(depth=10), diagonal, 1000).shape[1]
+# history(uniform_cap(depth=10), core.diagonal, 1000).shape[1]
 # ```

@@ -4,7 +4,7 @@
 # Real surveys have ragged edges, uneven depth and holes where bright sources were cut.
 # Nobody could tune a weight for all of that by hand. Does the optimiser of
 # [the last notebook](03_cg_optimization.ipynb) cope, and what does each complication
-# cost? This notebook covers section VIII, with Figs. 5 to 9.
+# cost? This notebook covers section VIII, with Figs. 5 to 9, and uses only `purecl_nb.core`.
 
 # %% tags=["hide-input"]
 from dataclasses import replace
@@ -13,18 +13,15 @@ import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
 
-import purecl_nb as pcl
-from purecl_nb.core.bands import flat_spectra
-from purecl_nb.paper import shared
+from purecl_nb import core
+from purecl_nb.paper import steps
 from purecl_nb.paper.bandpowers import error_ratio, show_bandpowers
 from purecl_nb.paper.claims import claim, format_measurement, table
 from purecl_nb.paper.plots import show, show_map, show_spin, use_style
-from purecl_nb.paper.progress import progress
-from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
-from purecl_nb.toolkit.engine.forms import pseudo_forms
+from purecl_nb.paper.surveys import BANDS, WMAP3, stand_in, uniform_cap
 
 use_style()
-theory = pcl.Theory.fiducial()
+theory = WMAP3
 
 # %% [markdown]
 # ## A stand-in for the balloon's hit map
@@ -42,7 +39,7 @@ theory = pcl.Theory.fiducial()
 # | 0.04 sources to the square degree, masked to 17′ | Where the sources fall, and pixels of nside 512 |
 
 # %%
-unmasked, masked = realistic_survey(sources=None), realistic_survey()
+unmasked, masked = stand_in(sources=None), stand_in()
 print(f"{masked.pixels.size} pixels, {41253 * masked.fsky:.0f} square degrees")
 
 # %% tags=["hide-input"]
@@ -65,10 +62,10 @@ show(
 # ## The weights
 #
 # One call finds E and B weights for every band. As in the paper, neighbouring high bands
-# share one set of weights. (`shared` keeps the results on disk, for the later notebooks.)
+# share one set of weights. (`steps` keeps the results on disk, for the later notebooks.)
 
 # %%
-weights = shared.optimize_weights(masked, theory, BANDS, progress=progress)
+weights = steps.optimize_weights(masked, theory, BANDS)
 assert weights.converged
 print("Sets of weights start at", [one.lo for one in weights.sets])
 
@@ -162,13 +159,13 @@ show(
 # errors come from the same draws, so their ratio is known better than either error.
 
 # %%
-low = pcl.Bands(BANDS.edges[:5])
+low = core.Bands(BANDS.edges[:5])
 optimised = replace(weights, bands=low)
 
 ee, noise = masked.signal(theory)[0], masked.pixel_area * masked.noise**2
 sets = [replace(s, e=1 / (ee[s.lo : s.hi][:40].mean() + noise)) for s in optimised.sets]
 fkp, best = (
-    shared.sampled_errors(w, theory, accuracy=0.03, progress=progress)[1]
+    steps.sampled_errors(w, theory, accuracy=0.03)[1]
     for w in (replace(optimised, sets=tuple(sets)), optimised)
 )
 
@@ -194,21 +191,17 @@ claim("04.fkp", *gains["30–70"], note=note, cause="stand-in")
 # scalar weight that is best for BB without counterterms.
 
 # %%
-ordinary_weights = shared.optimize_weights(
-    masked, theory, BANDS, counterterms=False, progress=progress
-)
+ordinary_weights = steps.optimize_weights(masked, theory, BANDS, counterterms=False)
 
 
 def sources_of_bb(weights):
     """Leaked E, true B and noise in each band's pseudo-BB."""
-    forms, inside = pseudo_forms(weights), slice(1, len(BANDS) + 1)  # no guard bands
-    windows = np.vstack([f.windows()[1] for f in forms])[inside]
-    noise = np.hstack([f.noise()[1] for f in forms])[inside]
-    leaked, true = np.sum(windows[:, :2] * masked.signal(theory), axis=-1).T
-    flat = flat_spectra(pcl.Bands([2, masked.lmax + 1]), masked.lmax)[0]
-    return np.array([leaked, true, noise]) / (
-        windows[:, 1] @ (flat * masked.transfer**2)
-    )
+    estimator, inside = core.Estimator(weights), slice(1, len(BANDS) + 1)  # no guards
+    from_ee, from_bb, _ = np.swapaxes(estimator.coupled[1, inside], 0, 1)
+    ell = np.arange(masked.lmax + 1)
+    flat = core.flat_spectra(core.Bands([2, ell.size]), masked.lmax)[0]
+    leaked, true = from_ee @ theory.ee[ell], from_bb @ theory.bb[ell]
+    return np.array([leaked, true, estimator.noise[1, inside]]) / (from_bb @ flat)
 
 
 parts = {
@@ -242,19 +235,15 @@ show(
 # With no symmetry, the covariance needs random skies, which we call *draws*. A pseudo-bandpower is a quadratic
 # form $d^T A\,d$, and two of them have the covariance $2\,{\rm tr}(ACBC)$. That is the
 # mean of $2(Ad)^T C\,(Bd)$ over maps $d$. Every mode of a band contributes to this mean,
-# so a few dozen draws do the work of a thousand ordinary simulations. A draw that happens to
-# be strong in a band raises $d^T A\,d$ and $(Ad)^T C\,(Ad)$ alike. The bandpower windows give the mean of the
-# first, so we divide that luck out, which makes the result about three times as precise.
-# `sampled_errors` is `pcl.Estimator` followed by its `covariance`. Each case has its own
+# so a few dozen draws do the work of a thousand ordinary simulations.
+# `sampled_errors` is `core.Estimator` followed by `core.covariance`. Each case has its own
 # optimised weights.
 
 
 # %%
 def analysis(survey, counterterms=True):
-    found = shared.optimize_weights(
-        survey, theory, BANDS, counterterms=counterterms, progress=progress
-    )
-    return shared.sampled_errors(found, theory, progress=progress)
+    found = steps.optimize_weights(survey, theory, BANDS, counterterms=counterterms)
+    return steps.sampled_errors(found, theory)
 
 
 estimator, with_mask = analysis(masked)
@@ -262,8 +251,8 @@ ordinary = analysis(masked, counterterms=False)[1]
 no_mask = analysis(unmasked)[1]
 ordinary_no_mask = analysis(unmasked, counterterms=False)[1]
 
-on_cap = shared.optimize_weights(cap_survey(), theory, BANDS, progress=progress)
-cap = shared.exact_errors(on_cap, theory)[1]
+on_cap = steps.optimize_weights(uniform_cap(), theory, BANDS)
+cap = steps.exact_errors(on_cap, theory)[1]
 
 # %% tags=["hide-input"]
 fig, (upper, lower) = plt.subplots(2, figsize=(8, 8), height_ratios=[4, 5])
@@ -370,9 +359,9 @@ claim("04.ordinary.unmasked", *error_ratio(ordinary_no_mask, no_mask, "bb", 630,
 def flat_against_shaped(estimator, covariance):
     """The false BB from E in error bars, shaped and flat, and the ratio of the errors."""
     size, lmax = 2 * len(BANDS), estimator.windows.shape[-1] - 1
-    response = estimator.windows[:2, :, :2] @ flat_spectra(BANDS, lmax).T
+    response = estimator.windows[:2, :, :2] @ core.flat_spectra(BANDS, lmax).T
     to_flat = np.linalg.inv(response.reshape(size, size))[len(BANDS) :]  # gives BB
-    from_e = estimator.expected(pcl.Theory(theory.ee, 0 * theory.bb))
+    from_e = estimator.expected(core.Theory(theory.ee, 0 * theory.bb))
     flat_bb = to_flat @ np.concatenate([from_e.ee, from_e.bb])
     flat_errors = np.diag(to_flat @ covariance.matrix[:size, :size] @ to_flat.T) ** 0.5
     errors = covariance.errors.bb
@@ -404,10 +393,11 @@ table(rows, ["Estimator", *header, "BB error, flat over ours: least", "greatest"
 # the `sources`. At what depth do the counterterms stop mattering?
 #
 # ```python
-# quick = realistic_survey(depth=20, sources=1, nside=128, fwhm=30)
+# quick = stand_in(depth=20, sources=1, nside=128, fwhm=30)
 # for counterterms in True, False:
-#     found = pcl.optimize_weights(quick, theory, low, counterterms=counterterms)
-#     print(pcl.forecast(pcl.Estimator(found), theory))
+#     found = core.optimize_weights(quick, theory, low, counterterms=counterterms)
+#     one = core.Estimator(found)
+#     print(core.forecast(one, theory, core.covariance(one, theory)))
 # ```
 #
 # Look at the best ordinary weight. What does it do round the holes?

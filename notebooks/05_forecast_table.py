@@ -4,7 +4,7 @@
 # A forecast often just counts modes, as if E and B came apart for free. How wrong is
 # that? We compress each set of BB errors into two numbers, the errors on the tensor and
 # lensing amplitudes, and add the complications one at a time. This notebook covers
-# section IX and Table I. Like the paper's, its errors leave out foregrounds.
+# section IX and Table I, and uses only `purecl_nb.core`. Like the paper's, its errors leave out foregrounds.
 
 # %% tags=["hide-input"]
 from dataclasses import asdict, replace
@@ -13,17 +13,15 @@ import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
 
-import purecl_nb as pcl
-from purecl_nb.core.bands import narrowest_band
-from purecl_nb.paper import shared
+from purecl_nb import core
+from purecl_nb.paper import steps
 from purecl_nb.paper.bandpowers import error_ratio
 from purecl_nb.paper.claims import claim, format_measurement, published, record, table
 from purecl_nb.paper.plots import show, use_style
-from purecl_nb.paper.progress import progress
-from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
+from purecl_nb.paper.surveys import BANDS, WMAP3, stand_in, uniform_cap
 
 use_style()
-theory, cap = pcl.Theory.fiducial(), cap_survey()
+theory, cap = WMAP3, uniform_cap()
 
 # %% [markdown]
 # ## Counting modes
@@ -46,7 +44,7 @@ information = (
     cap.fsky * (ell + 0.5) * (templates[:, ell] / (theory.bb[ell] + noise)) ** 2
 )
 
-counted = pcl.mode_counting(cap, theory, BANDS)
+counted = core.mode_counting(cap, theory, BANDS)
 sigmas = information.sum(axis=1) ** -0.5
 assert np.allclose(sigmas, [counted.sigma_r, counted.sigma_alens], rtol=1e-3)
 counted
@@ -81,17 +79,17 @@ print(f"T/S = {theory.quadrupole_ratio:.3f} r")
 #
 # An estimator sees a template through its bandpower windows, as a vector $t_b$. With the
 # bandpowers' covariance, $1/\sigma^2(A) = t^T\,{\rm Cov}^{-1}\,t$. This is what
-# `pcl.forecast` does.
+# `core.forecast` does.
 
 # %%
-estimator, covariance = shared.exact_errors(
-    shared.optimize_weights(cap, theory, BANDS, progress=progress), theory
+estimator, covariance = steps.exact_errors(
+    steps.optimize_weights(cap, theory, BANDS), theory
 )
-tensors_alone = pcl.Theory(0 * theory.ee, theory.bb_tensor)
+tensors_alone = core.Theory(0 * theory.ee, theory.bb_tensor)
 t = estimator.expected(tensors_alone).bb
 sigma_r = (t @ np.linalg.solve(covariance.bb, t)) ** -0.5
 
-on_cap = pcl.forecast(estimator, theory, covariance=covariance)
+on_cap = core.forecast(estimator, theory, covariance)
 assert np.isclose(sigma_r, on_cap.sigma_r, rtol=1e-3)
 on_cap
 
@@ -100,35 +98,33 @@ on_cap
 # ## The table
 #
 # One convention of ours differs from the paper's. Within a band we give EE the shape of the
-# Planck spectrum, where the paper takes it to be flat. [Notebook 04](04_realistic_survey.ipynb)
+# Planck spectrum, where the paper takes it to be flat. [Notebook 04](04_stand_in.ipynb)
 # shows what that changes.
 #
-# The last three rows use the stand-in survey of [notebook 04](04_realistic_survey.ipynb).
+# The last three rows use the stand-in survey of [notebook 04](04_stand_in.ipynb).
 # They carry Monte Carlo uncertainties, while the first three are exact.
 
 
 # %%
 def analysis(survey, counterterms=True, bands=BANDS, **accuracy):
-    weights = shared.optimize_weights(
-        survey, theory, bands, counterterms=counterterms, progress=progress
-    )
-    return shared.sampled_errors(weights, theory, progress=progress, **accuracy)
+    weights = steps.optimize_weights(survey, theory, bands, counterterms=counterterms)
+    return steps.sampled_errors(weights, theory, **accuracy)
 
 
 def forecast(pair, lmin=2):
-    return pcl.forecast(pair[0], theory, covariance=pair[1], lmin=lmin)
+    return core.forecast(pair[0], theory, pair[1], lmin=lmin)
 
 
-masked = realistic_survey()
+masked = stand_in()
 analyses = {
     "cap_counterterms": (estimator, covariance),
-    "realistic_no_mask": analysis(realistic_survey(sources=None)),
+    "realistic_no_mask": analysis(stand_in(sources=None)),
     "realistic_masked": analysis(masked),
     "ordinary": analysis(masked, counterterms=False),
 }
 rows = {
     "mode_counting": counted,
-    "cap_optimal": shared.cap_bound(cap, theory, BANDS).forecast,
+    "cap_optimal": steps.cap_bound(cap, theory, BANDS).forecast,
 }
 rows |= {name: forecast(pair) for name, pair in analyses.items()}
 
@@ -230,15 +226,16 @@ for column in columns:
 # %%
 def footprint(cut, sources):
     """The stand-in where it has this share of the mean hits, with a layout of sources."""
-    whole = realistic_survey(sources=None, nside=256)
+    whole = stand_in(sources=None, nside=256)
     hits = whole.noise**-2
-    kept = whole.expand(hits) > cut * np.average(hits, weights=hits)
-    sigma = realistic_survey(sources=sources, nside=256).sigma
-    return pcl.Survey(sigma, fwhm=8, pixel_window=False).restrict(kept)
+    kept = hits > cut * np.average(hits, weights=hits)
+    kept &= np.isin(whole.pixels, stand_in(sources=sources, nside=256).pixels)
+    beam = core.gaussian_beam(8, whole.lmax)
+    return core.Survey(256, whole.pixels[kept], whole.noise[kept], beam)
 
 
-stand_in, fewer = footprint(0.05, 0), pcl.Bands(BANDS.edges[:17])
-best = shared.optimize_weights(stand_in, theory, fewer, progress=progress)
+coarse_survey, fewer = footprint(0.05, 0), core.Bands(BANDS.edges[:17])
+best = steps.optimize_weights(coarse_survey, theory, fewer)
 
 # %% [markdown]
 # Each candidate is a rule that gives the B weight for a range of multipoles, while E keeps its
@@ -246,7 +243,10 @@ best = shared.optimize_weights(stand_in, theory, fewer, progress=progress)
 # that of [Feldman, Kaiser & Peacock (1994)](../docs/bibliography.md).
 
 # %%
-bb, white = stand_in.signal(theory)[1], stand_in.pixel_area * stand_in.noise**2
+bb, white = (
+    coarse_survey.signal(theory)[1],
+    coarse_survey.pixel_area * coarse_survey.noise**2,
+)
 rules = {
     "W₀ of the solution with counterterms": lambda one: one.w0,
     "FKP for lensing B": lambda one: 1 / (bb[one.lo : one.hi][:40].mean() + white),
@@ -254,15 +254,17 @@ rules = {
     "optimised for EE": lambda one: one.e,
 }
 
-ordinary = {"optimised for BB (ours)": analysis(stand_in, False, fewer, accuracy=0.04)}
+ordinary = {
+    "optimised for BB (ours)": analysis(coarse_survey, False, fewer, accuracy=0.04)
+}
 for name, rule in rules.items():
     sets = tuple(replace(one, b=rule(one)[None]) for one in best.sets)
-    ordinary[name] = shared.sampled_errors(
-        replace(best, sets=sets), theory, accuracy=0.04, progress=progress
+    ordinary[name] = steps.sampled_errors(
+        replace(best, sets=sets), theory, accuracy=0.04
     )
 
 # %% tags=["hide-input"]
-with_counterterms = analysis(stand_in, True, fewer, accuracy=0.04)[1]
+with_counterterms = analysis(coarse_survey, True, fewer, accuracy=0.04)[1]
 lines, listed = [], []
 for name, pair in ordinary.items():
     result = forecast(pair)
@@ -296,8 +298,8 @@ assert min(limits) < paper[0] < max(limits)
 # %%
 def quick(survey, counterterms=True):
     # The smallest footprint needs a wider first band.
-    lowest = min(10, 30 - narrowest_band(survey))
-    bands = pcl.Bands([lowest, *fewer.edges[1:]])
+    lowest = min(10, 30 - core.narrowest_band(survey))
+    bands = core.Bands([lowest, *fewer.edges[1:]])
     return forecast(analysis(survey, counterterms, bands, accuracy=0.04))
 
 
@@ -340,11 +342,11 @@ record("beyond", {"footprints": ranges})
 
 # %%
 starts = [2, 10, 30, 70]
-ranges = [pcl.Bands([start, BANDS.edges[-1]]) for start in starts]
-moved = {"mode_counting": [pcl.mode_counting(cap, theory, x) for x in ranges]}
-coarse = cap_survey(nside=256)  # tensors need no finer pixels
+ranges = [core.Bands([start, BANDS.edges[-1]]) for start in starts]
+moved = {"mode_counting": [core.mode_counting(cap, theory, x) for x in ranges]}
+coarse = uniform_cap(nside=256)  # tensors need no finer pixels
 moved["cap_optimal"] = [
-    shared.cap_bound(coarse, theory, pcl.Bands([x, 630])).forecast for x in starts
+    steps.cap_bound(coarse, theory, core.Bands([x, 630])).forecast for x in starts
 ]
 for name, pair in analyses.items():
     moved[name] = [forecast(pair, x) if x in BANDS.edges else None for x in starts]
@@ -422,19 +424,19 @@ claim("05.sigma8", slope, note=note, cause="unstated")
 #
 # ```python
 # for depth in 5.75, 2, 1, 0.5:
-#     print(pcl.mode_counting(cap_survey(depth=depth), theory, BANDS))
+#     print(core.mode_counting(uniform_cap(depth=depth), theory, BANDS))
 # ```
 #
 # How much of the limit on tensors comes from below $\ell = 110$?
 #
 # ```python
-# pcl.forecast(estimator, theory, covariance=covariance, lmax=110)
+# core.forecast(estimator, theory, covariance, lmax=110)
 # ```
 #
-# Give the ordinary estimator a taper made by hand. How does it rank among the weights above?
+# Give the ordinary estimator the square of the hits. How does it rank among the weights above?
 #
 # ```python
-# taper = pcl.taper(stand_in, edge=4, holes=1, hits=True)
-# plain = pcl.pure_weights(stand_in, taper, fewer, counterterms=False)
-# forecast(shared.sampled_errors(plain, theory, accuracy=0.05))
+# taper = coarse_survey.noise**-4
+# plain = core.pure_weights(coarse_survey, taper, fewer, counterterms=False)
+# forecast(steps.sampled_errors(plain, theory, accuracy=0.05))
 # ```

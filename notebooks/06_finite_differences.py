@@ -14,9 +14,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy import linalg, ndimage
 
-import purecl_nb as pcl
 from purecl_nb.paper.claims import claim, published, table
 from purecl_nb.paper.plots import show, use_style
+from purecl_nb.paper.surveys import WMAP3
 
 use_style()
 ARCMIN = np.radians(1 / 60)
@@ -280,7 +280,7 @@ table(rows, ["Neighbours", r"RMS leak at $\kappa = 0.1$, ours", "as printed"], d
 # $\chi_B$ is zero, so whatever a stencil returns is leakage.
 
 # %%
-theory = pcl.Theory.fiducial()
+theory = WMAP3
 side, spacing = 256, 10 * ARCMIN
 lx, ly = np.meshgrid(*[2 * np.pi * np.fft.fftfreq(side, spacing)] * 2, indexing="ij")
 ell_grid, angle = np.hypot(lx, ly), np.arctan2(ly, lx)

@@ -18,6 +18,7 @@ import numpy as np
 from scipy import linalg
 
 import purecl_nb as pcl
+from purecl_nb import core
 from purecl_nb.paper import shared
 from purecl_nb.paper.cache import cached
 from purecl_nb.paper.claims import format_measurement as pm
@@ -26,11 +27,6 @@ from purecl_nb.paper.plots import show, use_style
 from purecl_nb.paper.progress import progress
 from purecl_nb.paper.rivals import holes_set_to_zero
 from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
-from purecl_nb.toolkit.maths.dense import DenseKernel
-from purecl_nb.toolkit.maths.patch import Patch
-from purecl_nb.toolkit.model.aliasing import Aliasing
-from purecl_nb.toolkit.qml.bound import bandpower_errors, fisher_templates
-from purecl_nb.toolkit.qml.inverse import InverseCovariance
 
 use_style()
 optimal_bound = cached(pcl.optimal_bound)  # keeps its results on disk
@@ -160,12 +156,14 @@ def lensing_bound(survey, draws=4):
     """The least error on A_lens, and its Monte Carlo uncertainty."""
     covered = np.arange(theory.bb.size) < BANDS.edges[-1]
     lensing = pcl.Theory(0 * theory.ee, covered * theory.bb)
-    kernel = np.eye(2)[..., None] * Aliasing(survey).signal(lensing) / survey.pixel_area
-    solve, fisher = InverseCovariance(survey, theory), []
+    kernel = (
+        np.eye(2)[..., None] * pcl.Aliasing(survey).signal(lensing) / survey.pixel_area
+    )
+    solve, fisher = pcl.InverseCovariance(survey, theory), []
     for seed in progress(range(draws), draws, "solves"):
         p = survey.cut(pcl.simulate(survey, lensing, seed=seed, noise=False))
         (x,) = solve(p[None])
-        p_times_x = Patch(survey.nside, survey.pixels).convolve(x, (2,), kernel)
+        p_times_x = survey.patch().convolve(x, (2,), kernel)
         fisher.append(np.sum(x * p_times_x) / 2)
     error = np.mean(fisher) ** -0.5
     return error, error**3 / 2 * np.std(fisher, ddof=1) / np.sqrt(draws)
@@ -413,7 +411,7 @@ skies = {"lensed": planck, "90% delensed": replace(planck, bb=0.1 * planck.bb)}
 def dense(spectra):
     """The covariance of (Q, U) for the smoothed spectra (EE, BB)."""
     kernel = np.eye(2)[..., None] * spectra / base.pixel_area
-    return DenseKernel(base.nside, (2,), kernel, np.radians(36))(base.pixels)
+    return pcl.DenseKernel(base.nside, (2,), kernel, np.radians(36))(base.pixels)
 
 
 def factor(matrix):
@@ -421,9 +419,9 @@ def factor(matrix):
     return np.tril(root)[np.argsort(order), :rank]
 
 
-bb_below, *_, ee_below, tensor, _ = fisher_templates(base, planck, four)
+bb_below, *_, ee_below, tensor, _ = core.fisher_templates(base, planck, four)
 roots = [factor(dense(template)) for template in (bb_below, ee_below, tensor)]
-signals = {name: dense(Aliasing(base).signal(sky)) for name, sky in skies.items()}
+signals = {name: dense(pcl.Aliasing(base).signal(sky)) for name, sky in skies.items()}
 
 # %% [markdown]
 # Then $F_{ab} = \frac12 \lVert L_a^T C^{-1} L_b \rVert^2$.
@@ -435,7 +433,7 @@ def dense_bound(survey, name):
     cholesky = linalg.cholesky(signals[name] + noise, lower=True)
     whitened = [linalg.solve_triangular(cholesky, x, lower=True) for x in roots]
     fisher = [[np.sum((a.T @ b) ** 2) / 2 for a in whitened] for b in whitened]
-    return bandpower_errors(np.array(fisher))[-1]
+    return core.bandpower_errors(np.array(fisher))[-1]
 
 
 # %% [markdown]

@@ -36,7 +36,7 @@ import numpy as np
 from scipy import special
 
 import purecl_nb as pcl
-from purecl_nb.core.coupling import signal_kernel
+from purecl_nb.core import signal_kernel
 from purecl_nb.paper import surveys
 from purecl_nb.paper.claims import claim, published, table
 from purecl_nb.paper.plots import show, use_style

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import interpolate, linalg
 
 import purecl_nb as pcl
-from purecl_nb.disk import resource
+from purecl_nb.paper import resource
 from purecl_nb.paper.claims import record, table
 from purecl_nb.paper.plots import show, show_map, use_style
 from purecl_nb.paper.surveys import realistic_survey

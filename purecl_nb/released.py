@@ -7,7 +7,7 @@ from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from pathlib import Path
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 _SAME_NAMES = {  # an old folder, a new one, and the modules that went between them
     ("channels", "toolkit.channels"): "errors estimator inputs likelihood measured "
@@ -108,6 +108,13 @@ MOVED = {
 DISSOLVED = {name.rpartition(".")[0] for name in MOVED} - {"app"}
 """The folders whose modules have all moved."""
 
+_GONE = {  # classes that only the pickles of old estimators name
+    "method.core": ["Core"],
+    "method.simulated.core": ["SimulatedCore"],
+    "method.qml": ["_Filters", "_JoinedForms"],
+    "optimal.qml": ["_Filters", "_JoinedForms"],
+}
+
 
 class Job:
     """What the first release's notebook 08 needs to analyse its made-up survey."""
@@ -146,7 +153,9 @@ class _Forwarder(MetaPathFinder, Loader):
         if old_name in DISSOLVED:
             _serve_attributes(old_name, module)
         else:
-            sys.modules[module.__name__] = import_module(f"purecl_nb.{MOVED[old_name]}")
+            moved = import_module(f"purecl_nb.{MOVED[old_name]}")
+            vars(moved).update(dict.fromkeys(_GONE.get(old_name, ()), SimpleNamespace))
+            sys.modules[module.__name__] = moved
 
 
 def _serve_attributes(folder: str, package: ModuleType) -> None:

@@ -1,12 +1,13 @@
 import os
+import re
+from functools import partial
 from pathlib import Path
 
 import pytest
 
-from purecl_nb.toolkit.running.parallel import thread_count
-
 ROOT = Path(__file__).parents[1]
 MOST_WORKERS = 4  # the notebooks that share the cache take longer than a quarter
+PAPER_NOTEBOOKS = tuple(f"notebooks/{number:02}" for number in range(1, 7))
 # ``pytest -m quick`` runs every test but those whose names start like these.
 SLOW = (
     *(f"notebooks/{number:02}" for number in (1, 2, 3, 4, 5, 6, 7, 9, 10, 11)),
@@ -41,13 +42,10 @@ def pytest_cmdline_main(config):
     whole = config.args_source is config.ArgsSource.TESTPATHS
     undecided = getattr(config.option, "numprocesses", 0) is None
     worker = hasattr(config, "workerinput")
-    if (
-        whole
-        and undecided
-        and not (worker or config.option.usepdb)
-        and thread_count() > 1
-    ):
-        config.option.numprocesses = min(thread_count(), MOST_WORKERS)
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    cpus = int(limit) if limit.isdigit() else os.cpu_count()
+    if whole and undecided and not (worker or config.option.usepdb) and cpus > 1:
+        config.option.numprocesses = min(cpus, MOST_WORKERS)
         os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 
@@ -66,7 +64,8 @@ def pytest_xdist_make_scheduler(config, log):
     from xdist.scheduler import LoadFileScheduling
 
     sources = ROOT.glob("notebooks/*.py")
-    sharing = {x.stem for x in sources if "shared." in x.read_text(encoding="utf-8")}
+    cached = re.compile(r"\b(shared|steps)\.[a-z]")
+    sharing = {x.stem for x in sources if cached.search(x.read_text(encoding="utf-8"))}
 
     class Scheduling(LoadFileScheduling):
         def _split_scope(self, nodeid):
@@ -75,6 +74,19 @@ def pytest_xdist_make_scheduler(config, log):
 
     config.option.loadscopereorder = False  # the notebooks are longest, and go first
     return Scheduling(config, log)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Run the paper's notebooks in kernels that cannot import the toolkit."""
+    if item.nodeid.startswith(PAPER_NOTEBOOKS):
+        item.parent.setup = partial(start_without_toolkit, item.parent)
+
+
+def start_without_toolkit(notebook):
+    type(notebook).setup(notebook)
+    block = "import sys; sys.modules['purecl_nb.toolkit'] = None; del sys"
+    notebook.kernel.await_reply(notebook.kernel.execute_cell_input(block))
 
 
 @pytest.fixture(scope="session")

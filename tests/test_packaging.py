@@ -2,6 +2,8 @@
 
 import ast
 import re
+import shutil
+import subprocess
 import sys
 import tomllib
 from graphlib import TopologicalSorter
@@ -12,11 +14,11 @@ import pytest
 import yaml
 from packaging.requirements import Requirement
 
-import purecl_nb
-
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-LAYERS = "maths readers survey model method optimal channels storage paper app".split()
+TOOLKIT = """running pickling maths files survey model weights engine checks simulated
+    estimator forecast qml channels storage interface""".split()
+LAYERS = ["core", "disk", *(f"toolkit.{name}" for name in TOOLKIT), "paper", "app"]
 DISPLAY = ("matplotlib", "IPython", "ipykernel", "jupy", "nbformat", "nbclient")
 
 
@@ -33,14 +35,47 @@ def imports(folder):
             yield from ((file, prefix + alias.name) for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    allowed = [f"purecl_nb.{name}" for name in LAYERS[: LAYERS.index(layer) + 1]]
-    if layer in LAYERS[-2:]:  # the public names come from the layers above these
-        allowed += ["purecl_nb"]
-        allowed += [f"purecl_nb.{name}" for name in purecl_nb.__all__]
-    ours = [x for x in imports(f"purecl_nb/{layer}") if x[1].startswith("purecl_nb")]
-    assert [x for x in ours if ".".join(x[1].split(".")[:2]) not in allowed] == []
+def layer_of(name):
+    """The place in LAYERS of a dotted name, or None for the package's own exports."""
+    inside = [f"{name}.".startswith(f"purecl_nb.{layer}.") for layer in LAYERS]
+    return inside.index(True) if any(inside) else None
+
+
+def test_imports_point_one_way():
+    outside = {"purecl_nb", "purecl_nb.released", "purecl_nb.toolkit"}
+    backwards = []
+    for module, tree in modules().items():
+        if module not in outside:
+            for name in imported(tree):
+                needed = layer_of(name)
+                if needed is None:  # the exports come from the whole toolkit
+                    needed = LAYERS.index("paper") * name.startswith("purecl_nb")
+                if needed > layer_of(module):
+                    backwards.append((module, name))
+    assert backwards == []
+
+
+def test_the_core_needs_four_libraries():
+    used = {name.split(".")[0] for _, name in imports("purecl_nb/core")}
+    libraries = used - sys.stdlib_module_names - {"purecl_nb"}
+    assert libraries == {"numpy", "scipy", "healpy", "ducc0"}
+
+
+def test_the_papers_notebooks_import_with_the_toolkit_deleted(tmp_path):
+    """`conftest` also keeps the toolkit from their kernels, under nbval."""
+    skip = shutil.ignore_patterns("toolkit", "__pycache__")
+    for folder in "purecl_nb", "data":
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=skip)
+    lines = [
+        "import purecl_nb, os",
+        "assert purecl_nb.__file__.startswith(os.getcwd())",
+    ]
+    for source in sorted(ROOT.glob("notebooks/0[1-6]*.py")):
+        for node in ast.walk(ast.parse(source.read_bytes())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                lines.append(ast.unparse(node))
+    assert "from purecl_nb import core" in lines
+    subprocess.run([sys.executable, "-c", "\n".join(lines)], cwd=tmp_path, check=True)
 
 
 def modules():
@@ -98,7 +133,7 @@ def test_no_module_uses_the_private_names_of_another():
     assert trespasses == []
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-2])
+@pytest.mark.parametrize("layer", ["core", "toolkit"])
 def test_the_method_neither_plots_nor_prints(layer):
     folder = f"purecl_nb/{layer}"
     assert [x for x in imports(folder) if x[1].startswith(DISPLAY)] == []

@@ -1,6 +1,7 @@
 """Programs and notebooks that were written for earlier releases keep working."""
 
 import inspect
+import lzma
 import os
 import pickle
 import pkgutil
@@ -12,6 +13,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Required, TypedDict, Unpack, get_args, get_origin
 
+import numpy as np
 import pytest
 from scipy.sparse import identity
 from support.surveys.small import BANDS, THEORY, small_survey
@@ -135,6 +137,45 @@ def test_a_pickle_finds_its_class(line):
     _, module, name = line.split()
     reference = pickle.GLOBAL + f"{module}\n{name}\n".encode() + pickle.STOP
     assert pickle.loads(reference) is getattr(pcl, name)
+
+
+def pickled(release):
+    """The pickles that a release made of one tiny analysis, by name."""
+    return pickle.loads(
+        lzma.decompress((STORED / f"pickles_{release}.xz").read_bytes())
+    )
+
+
+@pytest.mark.parametrize("release", ["v1", "v2", "v3"])
+def test_pickled_surveys_weights_and_results_work(release):
+    stored = pickled(release)
+    old = {k: pickle.loads(x) for k, x in stored.items() if k not in ("qml", "joint")}
+    theory, survey, weights = old["theory"], old["survey"], old["weights"]
+    again = pcl.optimize_weights(survey, theory, weights.bands)
+    assert np.allclose(again.at(6).e, weights.at(6).e, rtol=0.05)
+    for estimator in old["estimator"], pcl.Estimator(weights):
+        forecast = pcl.forecast(estimator, theory, covariance=old["covariance"])
+        assert forecast.sigma_r == pytest.approx(old["forecast"].sigma_r, rel=0.01)
+        offset = estimator(old["map"]).bb - old["spectra"].bb
+        assert abs(offset) < 0.05 * old["covariance"].errors.bb
+    assert np.all(old["covariance"].uncertainty.bb > 0)
+    assert all(repr(x) for x in old.values())
+    if release != "v1":
+        assert np.all(old["joint_covariance"].errors["a", "a"].bb > 0)
+        assert np.isfinite(pcl.simulate(old["filtered_survey"], theory, seed=0)).any()
+
+
+@pytest.mark.parametrize("release", ["v1", "v2", "v3"])
+def test_an_old_estimator_that_cannot_be_rebuilt_says_so_and_keeps_its_weights(release):
+    stored = pickled(release)
+    qu = pickle.loads(stored["map"])
+    for name, maps in ("qml", qu), ("joint", {"a": [qu]}):
+        if name in stored:
+            with pytest.warns(UserWarning, match="build a new"):
+                old = pickle.loads(stored[name])
+            with pytest.raises(AttributeError, match="build a new"):
+                old(maps)
+            assert np.isfinite(pcl.Estimator(old.weights)(qu).bb).all()
 
 
 def test_the_old_names_cost_no_imports():

@@ -22,7 +22,7 @@ are numbered as in the paper, and the modules are best read in this order:
 
 from purecl_nb.core.bands import Bands, flat_spectra, narrowest_band
 from purecl_nb.core.beam import ARCMIN, gaussian_beam, pixel_window
-from purecl_nb.core.cap import Cap
+from purecl_nb.core.cap import Cap, bandpower_errors, fisher_templates
 from purecl_nb.core.coupling import signal_kernel
 from purecl_nb.core.errors import covariance
 from purecl_nb.core.estimator import Estimator
@@ -46,8 +46,10 @@ __all__ = [
     "Survey",
     "Theory",
     "Weights",
+    "bandpower_errors",
     "covariance",
     "diagonal",
+    "fisher_templates",
     "flat_spectra",
     "forecast",
     "gauss_legendre",

@@ -1,1 +1,5 @@
 """What the notebooks share."""
+
+from purecl_nb.disk import resource
+
+__all__ = ["resource"]

@@ -1,7 +1,7 @@
 """The notebooks' plot style, and flat views of maps on part of the sphere."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import healpy as hp
 import matplotlib as mpl
@@ -13,10 +13,7 @@ from matplotlib.image import AxesImage
 from matplotlib.quiver import Quiver
 from matplotlib.rcsetup import cycler
 
-if TYPE_CHECKING:
-    from purecl_nb.toolkit.maths.grid import Grid
-
-_Pixels: TypeAlias = "int | Grid"
+_Pixels = Any  # an nside, or the `grid` of one of the toolkit's surveys
 
 # The colour-blind-safe palette of Okabe & Ito (2008), without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -15,6 +15,7 @@ from purecl_nb.toolkit.checks.spectra import MapChecks
 from purecl_nb.toolkit.engine.covariance import Sampling
 from purecl_nb.toolkit.engine.engine import Engine
 from purecl_nb.toolkit.engine.forms import PROBES
+from purecl_nb.toolkit.pickling import Pickled
 from purecl_nb.toolkit.running.parallel import Progress, Work
 from purecl_nb.toolkit.simulated.checks import check_simulations
 from purecl_nb.toolkit.simulated.engine import make_engine
@@ -24,7 +25,7 @@ from purecl_nb.toolkit.survey.theory import Theory
 _ONE_MAP = np.ones((1, 1))  # the only mixture that one survey has
 
 
-class Estimator(core.Estimator):
+class Estimator(Pickled, core.Estimator):
     """The estimator of EE, BB and EB that a set of weights defines.
 
     It sums the pseudo-spectra in bands, subtracts the noise's share, and decouples
@@ -79,6 +80,12 @@ class Estimator(core.Estimator):
         self.noise_bias = Spectra(self.bands, *self.decoupling(engine.noise[0]))
         check_correction(engine.aliasing(0, 0), self.bands)
         check_simulations(engine, 0)
+
+    def _rebuild(self) -> None:
+        if type(self) is Estimator and not self.survey.filter:  # no keyword mattered
+            Estimator.__init__(self, self.weights)
+        else:
+            super()._rebuild()
 
     def __call__(self, qu: Any, other: Any = None) -> Spectra:
         """Return a map's bandpowers, or the cross-spectrum of two maps.

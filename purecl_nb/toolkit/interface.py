@@ -12,9 +12,12 @@ from purecl_nb.toolkit.channels.simulations import simulated_covariance
 from purecl_nb.toolkit.estimator import Estimator
 from purecl_nb.toolkit.files.maps import read_qu
 from purecl_nb.toolkit.forecast import forecast
+from purecl_nb.toolkit.maths.dense import DenseKernel
+from purecl_nb.toolkit.model.aliasing import Aliasing
 from purecl_nb.toolkit.model.data_model import simulate
 from purecl_nb.toolkit.qml.bound import cap_bound, cap_covariance, optimal_bound
 from purecl_nb.toolkit.qml.estimator import QMLEstimator
+from purecl_nb.toolkit.qml.inverse import InverseCovariance
 from purecl_nb.toolkit.simulated.checks import simulation_budget
 from purecl_nb.toolkit.storage.input_skies import write_input_skies
 from purecl_nb.toolkit.storage.sacc_file import StoredSpectra, read_sacc, write_sacc
@@ -24,20 +27,25 @@ from purecl_nb.toolkit.survey.simulated_filter import SimulatedFilter
 from purecl_nb.toolkit.survey.survey import Survey
 from purecl_nb.toolkit.survey.tapers import pure_weights, taper
 from purecl_nb.toolkit.survey.theory import Theory
+from purecl_nb.toolkit.weights.objective import Objective
 from purecl_nb.toolkit.weights.optimize import optimize_weights
 
 __all__ = [
+    "Aliasing",
     "BandWeights",
     "Bands",
     "Bound",
     "Convergence",
     "Covariance",
+    "DenseKernel",
     "Estimator",
     "Forecast",
+    "InverseCovariance",
     "JointCovariance",
     "JointEstimator",
     "JointSpectra",
     "NullTest",
+    "Objective",
     "QMLEstimator",
     "Settings",
     "SimulatedFilter",

@@ -4,7 +4,7 @@ from support.brute_force import disc
 from support.surveys.uneven import THEORY, dense_covariance, dense_fisher, uneven_patch
 
 import purecl_nb as pcl
-from purecl_nb.core.bands import ee_spectra, with_guards
+from purecl_nb.core.bands import shaped_spectra, with_guards
 from purecl_nb.core.cap import bound_from_fisher
 from purecl_nb.toolkit.qml.bound import fisher_templates
 
@@ -22,7 +22,7 @@ def test_bound_matches_dense_algebra():
     assert ours.bb == pytest.approx(dense.bb, rel=1e-3)
     assert ours.forecast.sigma_r == pytest.approx(dense.forecast.sigma_r, rel=1e-3)
     exchanged, guarded = templates[:-2, ::-1].copy(), with_guards(CAP, BANDS)[0]
-    exchanged[:-1, 0] = ee_spectra(guarded, CAP.lmax)
+    exchanged[:-1, 0] = shaped_spectra(guarded, CAP.lmax, pcl.Theory.planck2018().ee)
     ee = np.linalg.inv(dense_fisher(CAP, THEORY, exchanged))
     assert ours.ee == pytest.approx(np.sqrt(np.diag(ee))[1:3], rel=1e-3)
 

@@ -6,9 +6,8 @@ from purecl_nb.core.coupling import (
     noise_factors,
     pseudo_windows,
     signal_kernel,
-    within_patch,
 )
-from purecl_nb.core.multipoles import pseudo_products
+from purecl_nb.toolkit.engine.forms import PseudoForms
 from purecl_nb.toolkit.maths.patch import Patch
 
 NSIDE, LMAX, BANDS = 8, 26, [(2, 5), (5, 12)]
@@ -67,7 +66,7 @@ def test_windows_from_few_orders_match_the_sum_over_all(place, monkeypatch):
     patch = Patch(128, disc(128, *place, 6))
     e, *b = np.random.default_rng(2).normal(size=(6, patch.pixels.size))
     arguments = patch, e, np.array(b), [(20, 60), (60, 150)], 383, 4
-    assert within_patch(patch, 383 + 149)[0].stride > 1
+    assert patch.for_pairs(383 + 149)[0].stride > 1
     thinned = pseudo_windows(*arguments)
     monkeypatch.setattr(Patch, "stride_for", lambda *_: 1)
     whole = pseudo_windows(*arguments)
@@ -88,10 +87,11 @@ def test_spectra_from_few_orders_match_the_sum_over_all(rows, shared, monkeypatc
     b = rng.normal(size=(rows, patch.pixels.size))
     b[1:] *= 30  # so that the counterterms count
     e = b[0] if shared else rng.normal(size=patch.pixels.size)
-    arguments = patch, e, b, rng.normal(size=(2, 2, patch.pixels.size)), 500
-    assert within_patch(patch, 500)[0].stride > 1
-    thinned = pseudo_products(*arguments)
+    forms = PseudoForms(None, patch, [(2, 501)], e, b)
+    maps = rng.normal(size=(2, 2, patch.pixels.size))
+    assert patch.for_pairs(500)[0].stride > 1
+    thinned = forms.products(maps)
     monkeypatch.setattr(Patch, "stride_for", lambda *_: 1)
-    whole = pseudo_products(*arguments)
+    whole = forms.products(maps)
     scale = np.abs(whole).max(axis=(0, 1, 2, 3))
     assert np.all(np.abs(thinned - whole) <= 1e-8 * scale)

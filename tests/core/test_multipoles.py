@@ -4,7 +4,7 @@ from support.brute_force import DenseSky, disc
 
 from purecl_nb.core.bands import band_weighting
 from purecl_nb.core.multipoles import adjoints, pseudo_multipoles
-from purecl_nb.toolkit.maths.patch import Patch
+from purecl_nb.core.sphere import Patch
 
 
 @pytest.mark.parametrize("rows", [1, 5])

@@ -22,9 +22,10 @@ def echo(x, scale=1, executor=None):
 @pytest.fixture
 def load(tmp_path, monkeypatch):
     """Import a cached function afresh, from a small stand-in for the package."""
-    for name in ("maths/a.py", "method/a.py", "paper/plots.py", "data/spectra.txt"):
+    for name in ("core/a.py", "any/a.py", "paper/plots.py", "data/spectra.txt"):
         (tmp_path / name).parent.mkdir()
         (tmp_path / name).touch()
+    (tmp_path / "a.py").touch()
     (tmp_path / "module.py").write_text(MODULE)
     monkeypatch.setenv("PURECL_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
@@ -64,8 +65,9 @@ def test_different_arguments_do_not(load):
 @pytest.mark.parametrize(
     "name, calls",
     [
-        ("maths/a.py", 1),
-        ("method/a.py", 1),
+        ("core/a.py", 1),
+        ("any/a.py", 1),
+        ("a.py", 1),
         ("data/spectra.txt", 1),
         ("module.py", 1),
         ("paper/plots.py", 0),

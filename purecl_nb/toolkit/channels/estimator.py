@@ -40,6 +40,7 @@ from purecl_nb.toolkit.checks.pixels import check_correction
 from purecl_nb.toolkit.checks.spectra import MapChecks
 from purecl_nb.toolkit.engine.covariance import Sampling
 from purecl_nb.toolkit.engine.forms import PROBES
+from purecl_nb.toolkit.pickling import Pickled
 from purecl_nb.toolkit.qml.filters import qml_forms
 from purecl_nb.toolkit.qml.forms import QMLForms
 from purecl_nb.toolkit.running.parallel import Progress, Work
@@ -49,7 +50,7 @@ from purecl_nb.toolkit.survey.simulated_filter import is_simulated
 from purecl_nb.toolkit.survey.theory import Theory, real_sky
 
 
-class JointEstimator:
+class JointEstimator(Pickled):
     """The estimator of EE, BB, EB and BE between every two channels.
 
     Parameters

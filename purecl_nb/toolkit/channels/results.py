@@ -68,6 +68,9 @@ class JointSpectra(Mapping[Pair, PairSpectra]):
     differences: dict[str, dict[Splits, Spectra]] = field(default_factory=dict)
     products: dict[str, Real] = field(default_factory=dict)
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({"products": {}} | fields)  # an earlier release had none
+
     def vector(self, labels: Iterable[Label]) -> Real:
         """Return the bandpowers in the order of a `JointCovariance`'s `labels`."""
         return np.concatenate([getattr(self[a, b], name) for a, b, name in labels])
@@ -170,6 +173,9 @@ class NullTest:
     spectra: Spectra
     covariance: Covariance
     scores: dict[str, Real] = field(default_factory=dict)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({"scores": {}} | fields)  # an earlier release had none
 
     @property
     def chi2(self) -> dict[str, float]:

@@ -8,7 +8,8 @@ import pytest
 from support.surveys.uneven import THEORY, dense_covariance, uneven_patch
 
 import purecl_nb as pcl
-from purecl_nb.toolkit.engine.covariance import _combine
+from purecl_nb.core.errors import joined
+from purecl_nb.toolkit.engine.covariance import sample_covariance
 
 
 @pytest.fixture(scope="module")
@@ -42,10 +43,9 @@ def test_scaling_the_draws_narrows_the_scatter_and_adds_no_bias(
     assert np.all(abs(scaled.mean(axis=0) - 1) < 3.5 * scaled.std(axis=0) / 60**0.5)
 
     # Without the means, the same accuracy takes more draws and still scatters more.
-    sample = pcl.method.engine.sample_covariance
     monkeypatch.setattr(
         "purecl_nb.toolkit.engine.engine.sample_covariance",
-        lambda *args: sample(*args[:3], None, args[4]),
+        lambda *args: sample_covariance(*args[:3], None, args[4]),
     )
     assert np.mean(scaled.std(axis=0) / ratios().std(axis=0)) < 1
 
@@ -79,6 +79,6 @@ def test_the_thread_count_changes_nothing():
 def test_unequal_numbers_of_draws_still_give_a_positive_matrix():
     rng = np.random.default_rng(0)
     common = rng.normal(size=(1, 9)) + 0.01 * rng.normal(size=(3, 9))
-    combined = _combine([np.full((1, 1), 1e-3), common @ common.T])
+    combined = joined([np.full((1, 1), 1e-3), common @ common.T], spectra=1)
     assert combined[0, 0] == pytest.approx(1e-3)
     assert np.linalg.eigvalsh(combined).min() > 0
