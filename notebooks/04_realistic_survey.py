@@ -241,15 +241,15 @@ show(
 
 
 # %%
-def analysis(survey, counterterms=True):
+def analysis(survey, counterterms=True, accuracy=0.02):
     found = steps.optimize_weights(survey, theory, BANDS, counterterms=counterterms)
-    return steps.sampled_errors(found, theory)
+    return steps.sampled_errors(found, theory, accuracy=accuracy)
 
 
 estimator, with_mask = analysis(masked)
 ordinary = analysis(masked, counterterms=False)[1]
 no_mask = analysis(unmasked)[1]
-ordinary_no_mask = analysis(unmasked, counterterms=False)[1]
+ordinary_no_mask = analysis(unmasked, counterterms=False, accuracy=0.04)[1]
 
 on_cap = steps.optimize_weights(uniform_cap(), theory, BANDS)
 cap = steps.exact_errors(on_cap, theory)[1]

@@ -20,6 +20,7 @@ from purecl_nb.core.bands import (
     shaped_spectra,
     with_guards,
 )
+from purecl_nb.core.conjugate import gram
 from purecl_nb.core.estimator import Estimator
 from purecl_nb.core.forecasts import amplitude_templates, forecast_from_fisher
 from purecl_nb.core.multipoles import counterterm_factors
@@ -101,7 +102,7 @@ class Cap:
             whitened = np.linalg.inv(order.root) @ modes
             for total, spectra in zip(fisher, [for_ee, for_bb], strict=True):
                 responses = [_outer(whitened, t[:, order.ell].ravel()) for t in spectra]
-                total += order.multiplicity / 2 * _traces(responses)
+                total += order.multiplicity / 2 * gram(responses)
         ee = bandpower_errors(fisher[0, :-2, :-2])[requested]
         return replace(bound_from_fisher(survey, theory, bands, fisher[1:]), ee=ee)
 
@@ -133,7 +134,7 @@ class Cap:
             # With C = R R^T, the trace needs R^T A R for each form A.
             coloured = order.root.T @ e_modes, order.root.T @ b_modes
             forms = [_outer(x, w[order.ell]) for x in coloured for w in weightings]
-            total += 2 * order.multiplicity * _traces(forms)
+            total += 2 * order.multiplicity * gram(forms)
         return estimator.decouple_covariance(total[None])
 
     def _orders(self, spins: Sequence[int]) -> Iterator[_Order]:
@@ -224,9 +225,3 @@ def _outer(modes: Real, spectrum: Real) -> Real:
     used = np.flatnonzero(spectrum)
     scaled = modes[:, used] * np.sqrt(spectrum[used])
     return scaled @ scaled.T
-
-
-def _traces(matrices: list[Real]) -> Real:
-    """Return tr(A B) for every pair of symmetric matrices."""
-    flat = np.reshape(matrices, (len(matrices), -1))
-    return flat @ flat.T

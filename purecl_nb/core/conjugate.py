@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from purecl_nb.core.arrays import Real
 
@@ -13,6 +14,13 @@ Operator = Callable[[Real], Real]
 def dot(a: Real, b: Real) -> float:
     """Return the inner product, summed in an order that no thread count changes."""
     return float(np.sum(a * b, dtype=float))
+
+
+def gram(arrays: ArrayLike) -> Real:
+    """Return the inner products of several arrays: tr(A B), if they are symmetric."""
+    stacked = np.asarray(arrays)
+    flat = stacked.reshape(len(stacked), -1)
+    return flat @ flat.T
 
 
 def conjugate_gradient(

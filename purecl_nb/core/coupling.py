@@ -11,6 +11,8 @@ from collections.abc import Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
+from numpy.polynomial import Chebyshev
+from scipy.special import i0
 
 from purecl_nb.core.arrays import Complex, Real
 from purecl_nb.core.bands import Band, band_weighting
@@ -24,6 +26,7 @@ ROW_SPINS = [0, 1, 1, 2, 2]
 FROM_ROWS = np.array([[[1, 1j], [-1j, 1]], [[1, -1j], [-1j, -1]]])
 """The products X* X' and X* X'* of X = G + iC, in terms of those of G and C."""
 
+_STEP_DEPTH = 25  # past its band limit, a step's harmonics are under exp(-25)
 _PAIRS = list(combinations_with_replacement(range(3), 2))
 _BySpins = dict[tuple[int, int], Complex]  # correlation functions between two weights
 
@@ -132,8 +135,8 @@ def pseudo_windows(
     X X'* is ``sum_l T+ (EE + BB)`` and that of X X' is ``sum_l T- (EE - BB + 2i EB)``.
     T is the transform of the band's correlation function times that of the weights.
     """
-    thinned, top, factor = patch.for_pairs(lmax + bands[-1][1] - 1)
-    near = factor > 0  # no two pixels are further apart
+    thinned, top, step = within_patch(patch, lmax + bands[-1][1] - 1)
+    near = step > 0  # no two pixels are further apart
     theta = gauss_legendre(top + 1)[0][near]
     for_ee, for_bb, for_eb = _weight_correlations(thinned, e, b, theta, top)
 
@@ -141,7 +144,7 @@ def pseudo_windows(
         """Return T+ and T-."""
         product = np.zeros((2, top + 1), complex)
         for spins, correlation in of_weights.items():
-            product[:, near] += factor[near] * of_band[spins] * correlation
+            product[:, near] += step[near] * of_band[spins] * correlation
         return wigner_integral(product, 2, 2, lmax) * mode_density(lmax) / 2
 
     windows = np.zeros((4, len(bands), 4, lmax + 1))
@@ -187,3 +190,30 @@ def _weight_correlations(
     for t in spins:
         for_eb[0, t] = field_correlation(spectra[e_row, rows[t]], 0, t, theta)
     return for_ee, for_bb, for_eb
+
+
+def within_patch(patch: Patch, top: int) -> tuple[Patch, int, Real]:
+    """Return how to sum over pairs of pixels from fewer orders, with the same result.
+
+    Thinning adds copies of the patch. If they stand further off than its diameter, a
+    smooth step in the pairs' separation removes them again. This returns the thinned
+    patch, the band limit `top` raised by the step's own, and the step at the angles of
+    `gauss_legendre`.
+    """
+    extra = top // 8 + 1
+    half = _STEP_DEPTH / extra  # of the angle over which the step falls
+    thinned = patch.thinned(patch.diameter + 2 * half)
+    if thinned.stride == 1:
+        return patch, top, np.ones(top + 1)
+    theta, _ = gauss_legendre(top + extra + 1)
+    return thinned, top + extra, _smooth_step((theta - patch.diameter) / half - 1)
+
+
+def _smooth_step(x: Real) -> Real:
+    """Fall from 1 at x = -1 to 0 at x = 1, with no frequency above `_STEP_DEPTH`.
+
+    The slope is Kaiser's window, which is close to the narrowest that can do so.
+    """
+    slope = Chebyshev.interpolate(lambda t: i0(_STEP_DEPTH * np.sqrt(1 - t**2)), 60)
+    area = slope.integ(lbnd=1)
+    return np.where(x < 1, area(x.clip(-1, 1)) / area(-1), 0)

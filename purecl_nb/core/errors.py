@@ -17,7 +17,8 @@ import numpy as np
 
 from purecl_nb.core.arrays import Integer, Real
 from purecl_nb.core.bands import with_guards
-from purecl_nb.core.estimator import Estimator
+from purecl_nb.core.conjugate import gram
+from purecl_nb.core.estimator import RINGING, Estimator
 from purecl_nb.core.objective import CORRELATION_LENGTH
 from purecl_nb.core.results import Covariance, jackknife
 from purecl_nb.core.sphere import Patch, random_harmonics
@@ -79,9 +80,10 @@ def _draw(estimator: Estimator, signal: Real, seed: Sequence[int], count: int) -
     rng = np.random.default_rng(seed)
     bands = [band for forms in estimator.forms for band in forms.bands][:count]
     top = bands[-1][1]
+    gap = min(CORRELATION_LENGTH, RINGING / top)
 
     qu = survey.noise * rng.standard_normal((2, survey.pixels.size))
-    for tier in sky_tiers(patch, top, survey.lmax, rng):
+    for tier in sky_tiers(patch, top, survey.lmax, gap, rng):
         unit = random_harmonics(tier.patch, tier.hi - 1, rng)
         qu += tier.patch.synthesis(np.sqrt(tier.part_of(signal))[:, None] * unit, (2,))
 
@@ -91,11 +93,15 @@ def _draw(estimator: Estimator, signal: Real, seed: Sequence[int], count: int) -
             by_band += forms.applied(qu, own, kinds=2)
     images = np.reshape(by_band, (2 * count, *qu.shape))
 
-    times_c = survey.noise**2 * images
-    for tier in sky_tiers(patch, top, survey.lmax, rng):
-        kernel = np.eye(2)[..., None] * tier.part_of(signal) / survey.pixel_area
-        times_c += [tier.patch.convolve(image, (2,), kernel) for image in images]
-    return 2 * np.tensordot(images, times_c, axes=([1, 2], [1, 2]))
+    # C is the noise in each pixel, plus the sky in each harmonic.
+    products = gram(survey.noise * images)
+    for tier in sky_tiers(patch, top, survey.lmax, gap, rng):
+        counted = tier.patch.multiplicity(tier.patch.orders(tier.hi - 1))[:, None]
+        rms = np.sqrt(tier.part_of(signal)[:, None] * counted) / survey.pixel_area
+        single = images.astype(np.float32)  # which halves the time along the rings
+        alm = np.array([tier.patch.analysis(x, (2,), tier.hi - 1) for x in single])
+        products += gram((rms * alm).view(float))
+    return 2 * products
 
 
 def draws_needed(
@@ -123,10 +129,13 @@ def bands_served(needed: Integer, first_requested: int) -> list[int]:
 
 
 def sky_tiers(
-    patch: AnyPatch, top: int, lmax: int, rng: np.random.Generator
+    patch: AnyPatch, top: int, lmax: int, gap: float, rng: np.random.Generator
 ) -> list[Tier[AnyPatch]]:
-    """Return random orders for the sky of a draw whose bands end at l = `top`."""
-    stride, far = patch.stride_for(CORRELATION_LENGTH), min(max(2 * top, 256), lmax + 1)
+    """Return random orders for the sky of a draw whose bands end at l = `top`.
+
+    Any thinning is right on average. One that leaves a `gap` adds almost no noise.
+    """
+    stride, far = patch.stride_for(gap), min(max(2 * top, 256), lmax + 1)
     return random_tiers(patch, [0, far, lmax + 1], [stride, FAR_THINNING * stride], rng)
 
 

@@ -26,6 +26,7 @@ on average, for any stride.
 
 import copy
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import ducc0
@@ -125,6 +126,15 @@ class Patch:
         """How many threads a transform takes. With 0, ducc0 decides."""
         return 0
 
+    @cached_property
+    def diameter(self) -> float:
+        """An angle that the distance between no two pixels exceeds."""
+        sine, z = np.sin(self.theta)[self.ring], np.cos(self.theta)[self.ring]
+        vectors = np.array([sine * np.cos(self.phi), sine * np.sin(self.phi), z])
+        middle = vectors.sum(axis=1)
+        least = (middle @ vectors).min() / (np.linalg.norm(middle) + 1e-300)
+        return 2 * float(np.arccos(np.clip(least, -1, 1)))
+
     def analysis(self, fields: Real, spins: Sequence[int], lmax: int) -> Complex:
         """Return the harmonics of `fields`, with shape (rows, orders, lmax + 1)."""
         m = self.orders(lmax)
@@ -193,15 +203,6 @@ class Patch:
     def thinned(self, gap: float) -> Self:
         """Return the cheapest patch that is right for kernels shorter than `gap`."""
         return self.every(self.stride_for(gap))
-
-    def for_pairs(self, top: int) -> tuple[Self, int, Real]:
-        """Return how to sum over pairs of pixels, for a band limit `top`.
-
-        That is a patch, a band limit and a factor at each angle of `gauss_legendre`.
-        Here they change nothing. A subclass may thin the orders, and undo that with
-        the factor.
-        """
-        return self, top, np.ones(top + 1)
 
     def to_fourier(self, fields: Real, m: Integer) -> Complex:
         """Transform along each ring, giving (rows, rings, orders)."""

@@ -29,13 +29,11 @@ class Pickled:
     def _rebuild(self) -> None:
         """Make the inner parts again, or say why that cannot be done."""
         name = type(self).__name__
-        self._layout, self._advice = (
-            0,
-            (
-                f"this {name} was pickled by another release of purecl-nb, and cannot "
-                f"measure spectra: build a new {name} from its attribute `weights`, with "
-                "the arguments that you gave it then"
-            ),
+        self._layout = 0  # so that a new pickle of it says the same
+        self._advice = (
+            f"this {name} was pickled by another release of purecl-nb, and cannot "
+            f"measure spectra: build a new {name} from its attribute `weights`, with "
+            "the arguments that you gave it then"
         )
         warnings.warn(self._advice, stacklevel=3)
 

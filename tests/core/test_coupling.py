@@ -6,6 +6,7 @@ from purecl_nb.core.coupling import (
     noise_factors,
     pseudo_windows,
     signal_kernel,
+    within_patch,
 )
 from purecl_nb.toolkit.engine.forms import PseudoForms
 from purecl_nb.toolkit.maths.patch import Patch
@@ -66,7 +67,7 @@ def test_windows_from_few_orders_match_the_sum_over_all(place, monkeypatch):
     patch = Patch(128, disc(128, *place, 6))
     e, *b = np.random.default_rng(2).normal(size=(6, patch.pixels.size))
     arguments = patch, e, np.array(b), [(20, 60), (60, 150)], 383, 4
-    assert patch.for_pairs(383 + 149)[0].stride > 1
+    assert within_patch(patch, 383 + 149)[0].stride > 1
     thinned = pseudo_windows(*arguments)
     monkeypatch.setattr(Patch, "stride_for", lambda *_: 1)
     whole = pseudo_windows(*arguments)
@@ -89,7 +90,7 @@ def test_spectra_from_few_orders_match_the_sum_over_all(rows, shared, monkeypatc
     e = b[0] if shared else rng.normal(size=patch.pixels.size)
     forms = PseudoForms(None, patch, [(2, 501)], e, b)
     maps = rng.normal(size=(2, 2, patch.pixels.size))
-    assert patch.for_pairs(500)[0].stride > 1
+    assert within_patch(patch, 500)[0].stride > 1
     thinned = forms.products(maps)
     monkeypatch.setattr(Patch, "stride_for", lambda *_: 1)
     whole = forms.products(maps)

@@ -25,6 +25,7 @@ from purecl_nb.core.errors import (
     sky_tiers,
 )
 from purecl_nb.core.multipoles import EB, ODD
+from purecl_nb.core.objective import CORRELATION_LENGTH
 from purecl_nb.core.results import jackknife
 from purecl_nb.toolkit.engine.forms import Forms
 from purecl_nb.toolkit.model.data_model import DataModel
@@ -158,8 +159,8 @@ def _draw(
     rng = np.random.default_rng(np.append(seed, number))
 
     top, lmax = bands[-1][1], model.surveys[0].lmax
-    for_maps = sky_tiers(model.patch, top, lmax, rng)
-    for_product = sky_tiers(model.patch, top, lmax, rng)
+    for_maps = sky_tiers(model.patch, top, lmax, CORRELATION_LENGTH, rng)
+    for_product = sky_tiers(model.patch, top, lmax, CORRELATION_LENGTH, rng)
 
     images, sizes, power = _images(quantities, model.draw(rng, for_maps), bands)
     products = products_through(model, images, for_product, rng)

@@ -11,7 +11,7 @@ import numpy as np
 from purecl_nb.core import estimator
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import Band, band_weighting
-from purecl_nb.core.coupling import noise_factors, pseudo_windows
+from purecl_nb.core.coupling import noise_factors, pseudo_windows, within_patch
 from purecl_nb.core.multipoles import (
     BB,
     EB,
@@ -99,7 +99,7 @@ class PseudoForms(estimator.PseudoForms):
         harmonics. The work then grows as the square of the maps, so it pays for two.
         """
         lmax, count = self.bands[-1][1] - 1, len(maps)
-        if count > 2 or (pairs := self.patch.for_pairs(lmax))[0].stride == 1:
+        if count > 2 or (pairs := within_patch(self.patch, lmax))[0].stride == 1:
             return super().products(maps)
         spins, fields = zip(
             *(weighted_fields(self.e, self.b, x) for x in maps), strict=True

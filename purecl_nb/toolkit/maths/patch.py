@@ -4,12 +4,9 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import combinations_with_replacement
-from typing import Self
 
 import ducc0
 import numpy as np
-from numpy.polynomial import Chebyshev
-from scipy.special import i0
 
 from purecl_nb.core import sphere
 from purecl_nb.core.arrays import Complex, Integer, Real
@@ -19,8 +16,6 @@ from purecl_nb.core.wigner import gauss_legendre, wigner_integral
 from purecl_nb.toolkit.maths.grid import Grid, as_grid
 from purecl_nb.toolkit.running.limits import require_memory
 from purecl_nb.toolkit.running.parallel import thread_count
-
-_STEP_DEPTH = 25  # past its band limit, a step's harmonics are under exp(-25)
 
 
 class Patch(sphere.Patch):
@@ -34,11 +29,6 @@ class Patch(sphere.Patch):
         require_memory(120 * pixels.size, "a harmonic transform", "use coarser pixels")
         super().__init__(as_grid(nside), pixels, stride=stride, offset=offset)
         self._arcs = Arcs(self)
-        sine, z = np.sin(self.theta)[self.ring], np.cos(self.theta)[self.ring]
-        vectors = np.array([sine * np.cos(self.phi), sine * np.sin(self.phi), z])
-        middle = vectors.sum(axis=1)
-        least = (middle @ vectors).min() / (np.linalg.norm(middle) + 1e-300)
-        self._diameter = 2 * float(np.arccos(np.clip(least, -1, 1)))
 
     @property
     def relative_areas(self) -> Real:
@@ -49,26 +39,6 @@ class Patch(sphere.Patch):
     def threads(self) -> int:
         """This task's share of the CPUs."""
         return thread_count()
-
-    def diameter(self) -> float:
-        """Return an angle that the distance between no two pixels exceeds."""
-        return self._diameter
-
-    def for_pairs(self, top: int) -> tuple[Self, int, Real]:
-        """Return how to sum over pairs of pixels from few orders, with the same result.
-
-        Thinning adds copies of the patch. If they stand further off than its diameter,
-        a smooth step in the pairs' separation removes them again. This returns the
-        thinned patch, the band limit `top` raised by the step's own, and the step at
-        the angles of `gauss_legendre`.
-        """
-        extra = top // 8 + 1
-        half = _STEP_DEPTH / extra  # of the angle over which the step falls
-        thinned = self.thinned(self._diameter + 2 * half)
-        if thinned.stride == 1:
-            return super().for_pairs(top)
-        theta, _ = gauss_legendre(top + extra + 1)
-        return thinned, top + extra, _smooth_step((theta - self._diameter) / half - 1)
 
     def analyses(
         self, fields: Real, spins: Sequence[int], parts: Sequence[tuple["Patch", int]]
@@ -119,7 +89,7 @@ class Patch(sphere.Patch):
 def spectra_from_few_orders(
     pairs: tuple[sphere.Patch, int, Real], fields: Real, spins: Sequence[int], lmax: int
 ) -> Real:
-    """Return `Patch.spectra` exactly, given what ``Patch.for_pairs(lmax)`` returns."""
+    """Return `Patch.spectra` exactly, given what `within_patch` returns."""
     thinned, top, step = pairs
     theta, _ = gauss_legendre(top + 1)
     with_copies = thinned.spectra(fields, spins, top)
@@ -132,16 +102,6 @@ def spectra_from_few_orders(
         spectra[rows, columns] = np.einsum("pij,pl->ijl", to_rows, alone).real
         spectra[columns, rows] = np.einsum("ijl->jil", spectra[rows, columns])
     return spectra
-
-
-def _smooth_step(x: Real) -> Real:
-    """Fall from 1 at x = -1 to 0 at x = 1, with no frequency above `_STEP_DEPTH`.
-
-    The slope is Kaiser's window, which is close to the narrowest that can do so.
-    """
-    slope = Chebyshev.interpolate(lambda t: i0(_STEP_DEPTH * np.sqrt(1 - t**2)), 60)
-    area = slope.integ(lbnd=1)
-    return np.where(x < 1, area(x.clip(-1, 1)) / area(-1), 0)
 
 
 class Arcs:

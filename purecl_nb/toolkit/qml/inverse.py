@@ -194,7 +194,7 @@ class InverseCovariance:
         (noise,), patch = self.model.noises, self.model.patch
 
         def written_out(kernel: Real) -> Real:
-            dense = DenseKernel(patch.grid, (2,), kernel, patch.diameter(), finer=16)
+            dense = DenseKernel(patch.grid, (2,), kernel, patch.diameter, finer=16)
             return dense(patch.pixels)
 
         matrix = written_out(self._kernel)

@@ -84,7 +84,7 @@ def test_no_two_pixels_are_further_apart_than_the_diameter(place, radius):
     pixels = np.setdiff1d(disc(8, *place, radius), disc(8, place[0] + 9, place[1], 6))
     vectors = np.array(hp.pix2vec(8, pixels))
     furthest = np.arccos((vectors.T @ vectors).min().clip(-1, 1))
-    assert furthest - 1e-7 <= Patch(8, pixels).diameter() <= 2 * furthest + 1e-7
+    assert furthest - 1e-7 <= Patch(8, pixels).diameter <= 2 * furthest + 1e-7
 
 
 @pytest.mark.parametrize("integer", [np.int16, np.int64, np.uint32, np.uint64])
