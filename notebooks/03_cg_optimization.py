@@ -547,7 +547,7 @@ def history(survey, preconditioner, most):
 
 runs = {x: history(stand_in(depth=x), core.diagonal, 160) for x in (20, 5.75, 1)}
 on_cap = history(uniform_cap(depth=1), core.diagonal, 1000)
-faster = history(stand_in(depth=1), core.two_level, 60)
+faster = history(stand_in(), core.two_level, 25)
 
 # %% tags=["hide-input"]
 fig, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5))
@@ -555,9 +555,9 @@ for (depth, (residual, mean)), line in zip(runs.items(), [":", "-", "--"], stric
     step = np.arange(1, residual.size + 1)
     left.semilogy(step, residual, line, label=f"{depth} µK-arcmin")
     right.semilogy(step, mean / mean[-1] - 1, line)
-excess = faster[1] / runs[1][1][-1] - 1
+excess = faster[1] / runs[5.75][1][-1] - 1
 right.semilogy(
-    1 + np.arange(excess.size), excess, "k-.", label="1 µK-arcmin, two-level"
+    1 + np.arange(excess.size), excess, "k-.", label="5.75 µK-arcmin, two-level"
 )
 left.set(xlabel="step", ylabel="relative residual", ylim=(1e-5, 3))
 right.set(xlabel="step", ylabel="excess of the bandpower over its least")
@@ -586,7 +586,10 @@ note = (
     "though a limit of a few hundred steps would say not."
 )
 claim("03.steps.deep", (-5 - start) / rate, note=note, cause="unstated", digits=1)
-print(f"Steps to within 1% of the least bandpower at 1 µK-arcmin: {near[1]} with the")
+assert excess[-1] < 0.01
+print(
+    f"Steps to within 1% of the least bandpower at 5.75 µK-arcmin: {near[5.75]} with the"
+)
 print(f"diagonal, and {np.argmax(excess < 0.01) + 1} with the two-level preconditioner")
 
 # %% [markdown]

@@ -19,14 +19,14 @@ from scipy import linalg
 
 import purecl_nb as pcl
 from purecl_nb import core
-from purecl_nb.paper import shared
+from purecl_nb.paper import shared, steps
 from purecl_nb.paper.cache import cached
 from purecl_nb.paper.claims import format_measurement as pm
 from purecl_nb.paper.claims import record, table
 from purecl_nb.paper.plots import show, use_style
 from purecl_nb.paper.progress import progress
 from purecl_nb.paper.rivals import holes_set_to_zero
-from purecl_nb.paper.surveys import BANDS, cap_survey, realistic_survey
+from purecl_nb.paper.surveys import BANDS, WMAP3, cap_survey, realistic_survey, stand_in
 
 use_style()
 optimal_bound = cached(pcl.optimal_bound)  # keeps its results on disk
@@ -72,8 +72,45 @@ def optimise(survey, bands, sky=theory, **options):
 
 # %%
 sources = {"no mask": None, "masked": 0}
-fine = {name: realistic_survey(sources=seed) for name, seed in sources.items()}
-full = {name: analyse(optimise(survey, BANDS)) for name, survey in fine.items()}
+full = {}
+for name, seed in sources.items():  # the rows of Table I, which the core computes
+    found = steps.optimize_weights(stand_in(sources=seed), WMAP3, BANDS)
+    estimator, covariance = steps.sampled_errors(found, WMAP3)
+    full[name] = covariance, core.forecast(estimator, WMAP3, covariance)
+
+# %% [markdown]
+# ## What the toolkit adds to the optimiser
+#
+# Notebooks 01 to 06 need only the core. From here on we use the toolkit, whose optimiser
+# adds two things for maps that are far deeper than the paper's.
+#
+# **It counts the unresolved sky.** The core's kernel ends at the map's last multipole, and
+# the real sky does not. Told that it does, the optimiser of a deep survey finds weights
+# that oscillate from pixel to pixel, to extrapolate the sky into the holes. They would fail
+# on a real map. So `pcl.optimize_weights` adds the power past the band limit, as white
+# noise that acts at the scale of a pixel only. For the stand-in it is well under the noise.
+
+# %%
+survey = realistic_survey()
+level = np.sqrt(pcl.Aliasing(survey).unresolved(theory)) / core.ARCMIN
+print(f"{level:.1f} µK-arcmin, beside noise of {survey.depth:.1f}")
+
+# %% [markdown]
+# **It puts blocks along the rims.** On a deep map the solver also stalls on fields that hug
+# an edge or a hole. So where the signal is over 50 times the noise, the preconditioner adds
+# the exact inverse of the matrix on small discs along the rims. Here is the band 30–70 at
+# 0.3 µK-arcmin, without the blocks and with them.
+
+# %%
+deep = realistic_survey(nside=128, fwhm=60, depth=0.3)
+aliasing = pcl.Aliasing(deep, seams=False)
+signal, unresolved = aliasing.signal(theory), aliasing.unresolved(theory)
+objective = pcl.Objective(deep, signal, 30, 70, unresolved=unresolved)
+_, without_blocks = core.minimize(objective, tolerance=1e-3)
+blocked = pcl.optimize_weights(deep, theory, pcl.Bands([30, 70]), tolerance=1e-3)
+print(
+    f"{without_blocks.steps} steps without, {blocked.at(30).b_convergence.steps} with"
+)
 
 # %% [markdown]
 # ## The optimal bound on any footprint
@@ -156,9 +193,7 @@ def lensing_bound(survey, draws=4):
     """The least error on A_lens, and its Monte Carlo uncertainty."""
     covered = np.arange(theory.bb.size) < BANDS.edges[-1]
     lensing = pcl.Theory(0 * theory.ee, covered * theory.bb)
-    kernel = (
-        np.eye(2)[..., None] * pcl.Aliasing(survey).signal(lensing) / survey.pixel_area
-    )
+    kernel = np.eye(2)[..., None] * survey.signal(lensing) / survey.pixel_area
     solve, fisher = pcl.InverseCovariance(survey, theory), []
     for seed in progress(range(draws), draws, "solves"):
         p = survey.cut(pcl.simulate(survey, lensing, seed=seed, noise=False))
@@ -169,7 +204,15 @@ def lensing_bound(survey, draws=4):
     return error, error**3 / 2 * np.std(fisher, ddof=1) / np.sqrt(draws)
 
 
-lensing_bounds = {name: lensing_bound(survey) for name, survey in fine.items()}
+def as_in_the_core(seed):
+    """The stand-in with no aliasing by its pixels, as in Table I."""
+    plain = stand_in(sources=seed)
+    return pcl.Survey.from_pixels(
+        512, plain.pixels, plain.noise, fwhm=8, aliasing=False
+    )
+
+
+lensing_bounds = {name: lensing_bound(as_in_the_core(x)) for name, x in sources.items()}
 
 # %% tags=["hide-input"]
 rows = []
