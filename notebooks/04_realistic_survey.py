@@ -235,7 +235,9 @@ show(
 # With no symmetry, the covariance needs random skies, which we call *draws*. A pseudo-bandpower is a quadratic
 # form $d^T A\,d$, and two of them have the covariance $2\,{\rm tr}(ACBC)$. That is the
 # mean of $2(Ad)^T C\,(Bd)$ over maps $d$. Every mode of a band contributes to this mean,
-# so a few dozen draws do the work of a thousand ordinary simulations.
+# so a few dozen draws do the work of a thousand ordinary simulations. A draw that happens to
+# be strong in a band raises $d^T A\,d$ and $(Ad)^T C\,(Ad)$ alike. The bandpower windows give the mean of the
+# first, so we divide that luck out, which makes the result about three times as precise.
 # `sampled_errors` is `core.Estimator` followed by `core.covariance`. Each case has its own
 # optimised weights.
 

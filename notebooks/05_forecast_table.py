@@ -179,7 +179,7 @@ for name, result in rows.items():
 # test. The cost of the mask passes it, and the step from the cap to our stand-in does not.
 
 # %% tags=["hide-input"]
-steps = {
+changes = {
     "uneven": (rows["realistic_no_mask"], rows["cap_counterterms"]),
     "mask": (rows["realistic_masked"], rows["realistic_no_mask"]),
 }
@@ -191,7 +191,7 @@ notes = {
     ): "Our stand-in has the cap's total sensitivity. The paper's "
     "map beats the cap's mode counting by 14%, so it probably has more, or finer pixels.",
 }
-for name, pair in steps.items():
+for name, pair in changes.items():
     for column in columns:
         why = {"note": notes.get((name, column), ""), "cause": "stand-in"}
         claim(f"05.step.{name}.{column}", *ratio(*pair, column), **why)

@@ -19,6 +19,7 @@ from purecl_nb.core.arrays import Integer, Real
 from purecl_nb.core.bands import with_guards
 from purecl_nb.core.conjugate import gram
 from purecl_nb.core.estimator import RINGING, Estimator
+from purecl_nb.core.multipoles import EB
 from purecl_nb.core.objective import CORRELATION_LENGTH
 from purecl_nb.core.results import Covariance, jackknife
 from purecl_nb.core.sphere import Patch, random_harmonics
@@ -26,6 +27,7 @@ from purecl_nb.core.survey import Theory
 
 FEWEST_DRAWS = 4  # enough for a rough uncertainty
 FEWEST_MODES = 12  # a band with fewer gets no more draws for it
+MANY_MODES = 10_000  # a band with more is good to 0.5% from only two draws
 FAR_THINNING = 8  # of the orders far above a draw's bands, which only leak into them
 
 AnyPatch = TypeVar("AnyPatch", bound=Patch)
@@ -43,13 +45,21 @@ class Tier(NamedTuple, Generic[AnyPatch]):
         return spectra[..., : self.hi] * (np.arange(self.hi) >= self.lo)
 
 
+class Draw(NamedTuple):
+    """One draw's estimate for the lowest bands, and its own pseudo EE and BB there."""
+
+    covariance: Real  # ordered by band, and then by spectrum
+    power: Real  # (band, EE or BB)
+
+
 def covariance(
     estimator: Estimator,
     theory: Theory,
     *,
     seed: int = 0,
     accuracy: float = 0.02,
-    map: Callable[..., Iterable[Real]] = map,
+    scaled: bool = True,
+    map: Callable[..., Iterable[Draw]] = map,
 ) -> Covariance:
     """Return the covariance of EE and BB, for a Gaussian sky with r = 0.
 
@@ -58,23 +68,25 @@ def covariance(
     accuracy
         The fractional Monte Carlo uncertainty to aim for on each error bar. The
         result's `uncertainty` is what was reached. Cost goes as its inverse square.
+    scaled
+        Divide each draw's luck out, as `pooled` explains. Plain draws take longer.
     map
         Runs the independent draws. An executor's `map` runs them side by side.
     """
     modes = np.concatenate([forms.modes() for forms in estimator.forms])
     requested = with_guards(estimator.survey, estimator.bands)[1]
-    served = bands_served(draws_needed(modes, accuracy), requested.start)
+    served = bands_served(draws_needed(modes, accuracy, scaled=scaled), requested.start)
     seeds = [(seed, number) for number in range(len(served))]
     signal = estimator.survey.signal(theory)
     draws = list(map(partial(_draw, estimator, signal), seeds, served))
 
-    def estimate(kept: Iterable[bool]) -> Real:
-        return joined(nested_means(list(compress(draws, kept))), spectra=2)
+    sky = np.array([theory.ee, theory.bb])[:, : estimator.survey.lmax + 1]
+    means = np.tensordot(estimator.coupled[:EB, :, :EB], sky) + estimator.noise[:EB]
+    pseudo = pooled(draws, means.T if scaled else None, modes)
+    return estimator.decouple_covariance(pseudo)
 
-    return estimator.decouple_covariance(jackknife(estimate, np.arange(len(draws))))
 
-
-def _draw(estimator: Estimator, signal: Real, seed: Sequence[int], count: int) -> Real:
+def _draw(estimator: Estimator, signal: Real, seed: Sequence[int], count: int) -> Draw:
     """Return ``2 (A d).C.(B d)`` for the lowest `count` bands, each for EE and BB."""
     survey, patch = estimator.survey, estimator.forms[0].patch
     rng = np.random.default_rng(seed)
@@ -101,16 +113,21 @@ def _draw(estimator: Estimator, signal: Real, seed: Sequence[int], count: int) -
         single = images.astype(np.float32)  # which halves the time along the rings
         alm = np.array([tier.patch.analysis(x, (2,), tier.hi - 1) for x in single])
         products += gram((rms * alm).view(float))
-    return 2 * products
+    return Draw(2 * products, np.tensordot(images, qu).reshape(count, 2))
 
 
-def draws_needed(
-    modes: Real, accuracy: float, fewest: Real | int = FEWEST_DRAWS
-) -> Integer:
-    """Return the draws that give an error bar this fractional `accuracy`."""
+def draws_needed(modes: Real, accuracy: float, *, scaled: bool = False) -> Integer:
+    """Return the draws that give an error bar this fractional `accuracy`.
+
+    Draws that are `scaled` to their mean power are typically worth six plain ones.
+    They count as two, because they gain less where leaked E dominates, and as 4/3 in
+    a band of very few modes.
+    """
     check_accuracy(accuracy)
-    needed = 1 / (2 * np.maximum(modes, FEWEST_MODES) * accuracy**2)
-    return np.ceil(np.maximum(needed, fewest)).astype(int)
+    usual, least = (2, 4 / 3) if scaled else (1, 1)
+    worth = np.maximum(usual * modes, least * FEWEST_MODES)
+    fewest = np.where(modes > MANY_MODES, 2, FEWEST_DRAWS / least)
+    return np.ceil(np.maximum(1 / (2 * worth * accuracy**2), fewest)).astype(int)
 
 
 def check_accuracy(accuracy: float) -> None:
@@ -151,7 +168,48 @@ def random_tiers(
     return tiers
 
 
-def nested_means(draws: Sequence[Real]) -> list[Real]:
+def pooled(draws: list[Draw], means: Real | None, modes: Real) -> Real:
+    """Return the draws' covariance, ordered by spectrum, and then its replicas.
+
+    `means` are the map's true mean EE and BB, with the axes (band, spectrum). If they
+    are given, the draws are scaled by `_luck_factors`. `modes` are those of each band.
+    """
+    spectra = len(draws[0].covariance) // len(draws[0].power)
+
+    def estimate(kept: Iterable[bool]) -> Real:
+        used = list(compress(draws, kept))
+        blocks = _nested_means([draw.covariance for draw in used])
+        if means is not None:
+            for block in blocks:
+                factors = _luck_factors(used, len(block) // spectra, means, modes)
+                by_row = factors[:, :spectra].ravel()
+                block *= np.outer(by_row, by_row)
+        return joined(blocks, spectra)
+
+    return jackknife(estimate, np.arange(len(draws)))
+
+
+def _luck_factors(draws: list[Draw], bands: int, means: Real, modes: Real) -> Real:
+    """Return the factors that undo the luck of the lowest `bands`: (band, spectrum).
+
+    Most of a draw's error arises because it happens to have more or less power in a
+    band than the mean, and its estimate of that band's variance goes as its power. The
+    windows give the true mean, so each image is multiplied by
+
+        (mean power / power found) ** (1/2 * modes / (modes + 2)).
+
+    The last factor corrects a band of few modes less, since it is tied to its
+    neighbours. EB's image is made of the draw's E and its B, which add equally to its
+    variance on average, so it takes the mean of their luck.
+    """
+    found = np.mean([x.power[:bands] for x in draws if len(x.power) >= bands], axis=0)
+    known = (means[:bands] > 0) & (found > 0)
+    luck = np.divide(found, means[:bands], np.ones_like(found), where=known)
+    with_eb = np.column_stack([luck, luck.mean(axis=1)])
+    return with_eb ** -(modes / (modes + 2) / 2)[:bands, None]
+
+
+def _nested_means(draws: Sequence[Real]) -> list[Real]:
     """Return the mean of each leading block, over all the draws that reach so far."""
     return [
         np.mean([x[:size, :size] for x in draws if len(x) >= size], axis=0)
@@ -160,7 +218,7 @@ def nested_means(draws: Sequence[Real]) -> list[Real]:
 
 
 def joined(means: list[Real], spectra: int) -> Real:
-    """Join `nested_means` into one positive definite matrix.
+    """Join `_nested_means` into one positive definite matrix.
 
     Rows that fewer draws reached are regressed on the rows before them, in those
     draws, and the regression is then applied to the better-known earlier rows. The

@@ -67,7 +67,7 @@ def test_the_toolkit_measures_the_same_bandpowers(estimator, twin):
 
 
 def test_the_toolkits_fast_draws_agree_with_plain_ones(estimator, twin):
-    plain = core.covariance(estimator, THEORY, accuracy=0.01)
+    plain = core.covariance(estimator, THEORY, accuracy=0.01, scaled=False)
     fast = twin.covariance(PLANCK, accuracy=0.01, seed=1, eb=False)
     gap = np.array(plain.errors) - np.array(fast.errors)
     assert np.all(abs(gap / np.hypot(plain.uncertainty, fast.uncertainty))[:2] < 3.5)

@@ -1,39 +1,32 @@
 """The core's random draws, for several maps at once and made quicker.
 
 Here a draw is a set of random maps. Its products through the covariance come from
-sketches, in single precision, and one map's draws are scaled to their mean power.
+sketches, in single precision.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from purecl_nb.core import errors
 from purecl_nb.core.arrays import Integer, Real
 from purecl_nb.core.bands import Band
 from purecl_nb.core.conjugate import dot
 from purecl_nb.core.errors import (
-    FEWEST_DRAWS,
-    FEWEST_MODES,
+    Draw,
     bands_served,
-    joined,
-    nested_means,
+    draws_needed,
+    pooled,
     sky_tiers,
 )
 from purecl_nb.core.multipoles import EB, ODD
 from purecl_nb.core.objective import CORRELATION_LENGTH
-from purecl_nb.core.results import jackknife
 from purecl_nb.toolkit.engine.forms import Forms
 from purecl_nb.toolkit.model.data_model import DataModel
 from purecl_nb.toolkit.model.products import products_through
 from purecl_nb.toolkit.running.limits import require_memory
 from purecl_nb.toolkit.running.parallel import Work, run_tasks
-
-MANY_MODES = 10_000  # a band with more is good to 0.5% from only two draws
 
 
 @dataclass(frozen=True)
@@ -73,26 +66,6 @@ class Quantities:
     kinds: list[int]
 
 
-class _Draw(NamedTuple):
-    """One draw's estimate for the lowest bands, and its first map's EE and BB there."""
-
-    covariance: Real  # ordered by band, and then by mixture and spectrum
-    power: Real  # (band, EE or BB)
-
-
-def draws_needed(modes: Real, accuracy: float, *, scaled: bool = False) -> Integer:
-    """Return the draws that give an error bar this fractional `accuracy`.
-
-    Draws that are `scaled` to their mean power are typically worth six plain ones.
-    They count as two, because they gain less where leaked E dominates, and as 4/3 in
-    a band of very few modes.
-    """
-    usual, least = (2, 4 / 3) if scaled else (1, 1)
-    worth = np.maximum(usual * modes, least * FEWEST_MODES)
-    fewest = np.where(modes > MANY_MODES, 2, FEWEST_DRAWS / least)
-    return errors.draws_needed(worth, accuracy, fewest)
-
-
 def sample_covariance(
     quantities: Quantities,
     modes: Real,
@@ -110,29 +83,17 @@ def sample_covariance(
         The number in each band. From `first_requested` up, they set the draws.
     means
         For one map, its mean EE and BB with the axes (band, spectrum), which
-        `_luck_factors` uses. For several it is None, because scaling them apart would
+        `pooled` uses. For several it is None, because scaling them apart would
         spoil the cancellation of the sky that they share.
     """
     needed = draws_needed(modes, sampling.accuracy, scaled=means is not None)
     draws = _run_draws(quantities, bands_served(needed, first_requested), sampling)
-    spectra = sum(quantities.kinds)
-
-    def estimate(kept: Iterable[bool]) -> Real:
-        used = list(compress(draws, kept))
-        blocks = nested_means([draw.covariance for draw in used])
-        if means is not None:
-            for block in blocks:
-                factors = _luck_factors(used, len(block) // spectra, means, modes)
-                by_row = factors[:, :spectra].ravel()
-                block *= np.outer(by_row, by_row)
-        return joined(blocks, spectra)
-
-    return jackknife(estimate, np.arange(len(draws)))
+    return pooled(draws, means, modes)
 
 
 def _run_draws(
     quantities: Quantities, reach: list[int], sampling: Sampling
-) -> list[_Draw]:
+) -> list[Draw]:
     """Return the draws, each for as many bands as its `reach`."""
     maps, pixels = len(quantities.groups), quantities.model.patch.pixels.size
     images = maps * reach[0] * max(quantities.kinds)
@@ -148,7 +109,7 @@ def _run_draws(
 
 def _draw(
     shared: tuple[Quantities, int | Sequence[int]], task: tuple[int, int]
-) -> _Draw:
+) -> Draw:
     """Return one draw, given its number and how many bands it serves.
 
     C enters twice, in the random maps and in the product. Each time the sky keeps only
@@ -167,7 +128,7 @@ def _draw(
     products *= np.outer(sizes, sizes)
     stacked = np.einsum("ijab->iajb", products).reshape(len(images) * sizes.size, -1)
     gradients = _gradients(quantities, band_count)
-    return _Draw(gradients @ (gradients @ stacked).T / 2, power)
+    return Draw(gradients @ (gradients @ stacked).T / 2, power)
 
 
 def _images(
@@ -228,23 +189,3 @@ def _gradients(quantities: Quantities, bands: int) -> sparse.csr_array:
     places = np.concatenate(rows), np.concatenate(columns)
     size = len(rows), int(np.prod(shape))
     return sparse.csr_array((np.concatenate(values), places), shape=size)
-
-
-def _luck_factors(draws: list[_Draw], bands: int, means: Real, modes: Real) -> Real:
-    """Return the factors that undo the luck of the lowest `bands`: (band, spectrum).
-
-    Most of a draw's error arises because it happens to have more or less power in a
-    band than the mean, and its estimate of that band's variance goes as its power. The
-    windows give the true mean, so each image is multiplied by
-
-        (mean power / power found) ** (1/2 * modes / (modes + 2)).
-
-    The last factor corrects a band of few modes less, since it is tied to its
-    neighbours. EB's image is made of the draw's E and its B, which add equally to its
-    variance on average, so it takes the mean of their luck.
-    """
-    found = np.mean([x.power[:bands] for x in draws if len(x.power) >= bands], axis=0)
-    known = (means[:bands] > 0) & (found > 0)
-    luck = np.divide(found, means[:bands], np.ones_like(found), where=known)
-    with_eb = np.column_stack([luck, luck.mean(axis=1)])
-    return with_eb ** -(modes / (modes + 2) / 2)[:bands, None]

@@ -18,12 +18,11 @@ from purecl_nb.core.arrays import Integer, Real
 from purecl_nb.core.bands import Bands
 from purecl_nb.core.cap import Cap, bound_from_fisher
 from purecl_nb.core.cap import bandpower_errors as bandpower_errors
-from purecl_nb.core.errors import FEWEST_DRAWS
+from purecl_nb.core.errors import FEWEST_DRAWS, draws_needed
 from purecl_nb.core.forecasts import mode_information
 from purecl_nb.core.multipoles import BB, EB, B
 from purecl_nb.core.results import Bound, Covariance, jackknife
 from purecl_nb.core.survey import Term
-from purecl_nb.toolkit.engine.covariance import draws_needed
 from purecl_nb.toolkit.estimator import Estimator
 from purecl_nb.toolkit.maths.modes import Modes, mode_count
 from purecl_nb.toolkit.model.aliasing import Aliasing

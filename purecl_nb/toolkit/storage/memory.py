@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from purecl_nb.core.bands import Bands, with_guards
+from purecl_nb.core.errors import draws_needed
 from purecl_nb.core.objective import CORRELATION_LENGTH
-from purecl_nb.toolkit.engine.covariance import draws_needed
 from purecl_nb.toolkit.maths.patch import Patch
 from purecl_nb.toolkit.model.data_model import filter_groups
 from purecl_nb.toolkit.qml.filters import make_plan
