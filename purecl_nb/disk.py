@@ -4,7 +4,10 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import os
+import platform
 import re
+import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +15,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
+
+DRAFT = ".draft-"
 
 
 def resource(name: str) -> Path:
@@ -38,9 +44,19 @@ def packaged_spectra(name: str) -> dict[str, Any]:
 
 @contextmanager
 def draft_of(path: Path) -> Iterator[Path]:
-    """Yield a draft's path. The draft replaces `path` only if the block succeeds."""
+    """Yield a draft's path. The draft replaces `path` only if the block succeeds.
+
+    A draft's folder is named after its machine and process, so that those which killed
+    processes left beside `path` can be told from those in use, and are removed.
+    """
+    this_machine = f"{DRAFT}{digest(platform.node())[:8]}"
+    for left in path.parent.glob(f"{this_machine}-*-*"):
+        process = left.name.split("-")[2]
+        if process.isdecimal() and not psutil.pid_exists(int(process)):
+            shutil.rmtree(left, ignore_errors=True)
+    prefix = f"{this_machine}-{os.getpid()}-"
     # Beside the file, so that it is moved by renaming.
-    with tempfile.TemporaryDirectory(prefix=".draft-", dir=path.parent) as folder:
+    with tempfile.TemporaryDirectory(prefix=prefix, dir=path.parent) as folder:
         draft = Path(folder, path.name)
         yield draft
         draft.replace(path)

@@ -1,6 +1,8 @@
 """Finished tasks, kept on disk so that an interrupted run can resume."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,10 +16,23 @@ from purecl_nb.toolkit.running.parallel import Item, Shared, Work, run_tasks
 FORMAT_VERSION = 1
 
 
+@contextmanager
+def _warning_if_unwritable(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        warnings.warn(
+            f"the checkpoint {folder} cannot be written ({error.strerror or error}): "
+            "the run goes on, but if it stops, what was not saved must be done again",
+            stacklevel=1,
+        )
+
+
 class Checkpoint:
     """A folder with a file of arrays for each task that was done on `inputs`.
 
-    With no folder, nothing is kept. A file that cannot be read counts as absent.
+    With no folder, nothing is kept. A file that cannot be read counts as absent, and
+    one that cannot be written gives a warning: no run ends for want of its checkpoint.
     """
 
     def __init__(
@@ -26,7 +41,8 @@ class Checkpoint:
         self.folder = None if folder is None else Path(folder)
         self.prefix = f"{kind}-{digest(inputs, labelled=False)[:20]}"
         if self.folder is not None:
-            self.folder.mkdir(parents=True, exist_ok=True)
+            with _warning_if_unwritable(self.folder):  # before any long work
+                self.folder.mkdir(parents=True, exist_ok=True)
 
     def load(self, task: tuple[int, ...]) -> dict[str, Any] | None:
         """Return the arrays saved for a task, if there are any."""
@@ -43,8 +59,10 @@ class Checkpoint:
         """Keep a task's arrays. The file appears whole or not at all."""
         if self.folder is None:
             return
-        with draft_of(self.folder / self._name(task)) as draft:
-            np.savez(draft, format_version=FORMAT_VERSION, **arrays)
+        with _warning_if_unwritable(self.folder):
+            self.folder.mkdir(parents=True, exist_ok=True)  # it may have been deleted
+            with draft_of(self.folder / self._name(task)) as draft:
+                np.savez(draft, format_version=FORMAT_VERSION, **arrays)
 
     def complete(
         self,

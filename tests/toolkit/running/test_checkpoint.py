@@ -1,4 +1,8 @@
+import errno
+import os
 import shutil
+import signal
+import warnings
 from itertools import islice
 from pathlib import Path
 
@@ -7,6 +11,8 @@ import pytest
 from support.surveys.small import BANDS, THEORY, assert_same_weights, small_survey
 
 import purecl_nb as pcl
+from purecl_nb.disk import draft_of
+from purecl_nb.toolkit.running.checkpoint import Checkpoint
 
 
 def optimise(folder, survey=None, theory=THEORY, **options):
@@ -41,6 +47,57 @@ def test_an_interrupted_run_resumes_from_its_finished_bands(tmp_path):
     assert solved == total - 2 > 0
     assert_same_weights(resumed, fresh, tolerance=1e-6)
     assert optimise(tmp_path)[1] == 0
+
+
+def test_a_deleted_folder_is_made_again(tmp_path):
+    def deleting(results, total, desc):
+        for result in results:
+            shutil.rmtree(folder)
+            yield result
+
+    folder = tmp_path / "bands"
+    with warnings.catch_warnings(action="error"):
+        weights = pcl.optimize_weights(
+            small_survey(), THEORY, BANDS, checkpoint=folder, progress=deleting
+        )
+    resumed, solved = optimise(folder)
+    assert solved == len(weights.sets) - 1  # the last was saved
+    assert_same_weights(weights, resumed, tolerance=1e-6)
+
+
+def test_a_full_disk_gives_a_warning_and_the_weights(tmp_path, monkeypatch):
+    def full(path, **arrays):
+        path.write_bytes(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device", str(path))
+
+    monkeypatch.setattr(np, "savez", full)
+    with pytest.warns(UserWarning, match="cannot be written .No space") as caught:
+        weights, _ = optimise(tmp_path)
+    assert len({str(x.message) for x in caught}) == 1 and not os.listdir(tmp_path)
+    assert_same_weights(weights, optimise(None)[0], tolerance=1e-6)
+
+
+def test_a_folder_that_cannot_be_made_is_named_before_any_work(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.warns(UserWarning, match="file/bands cannot be written"):
+        store = Checkpoint(tmp_path / "file/bands", "test", 0)
+    assert store.load((1,)) is None
+
+
+def test_a_killed_process_s_draft_is_removed_but_not_a_living_one_s(tmp_path):
+    with draft_of(tmp_path / "slow") as draft:
+        draft.write_text("whole")
+        if not (child := os.fork()):
+            try:
+                with draft_of(tmp_path / "lost"):
+                    os.kill(os.getpid(), signal.SIGKILL)
+            finally:
+                os._exit(1)
+        os.waitpid(child, 0)
+        assert len(os.listdir(tmp_path)) == 2
+        with draft_of(tmp_path / "quick") as other:
+            other.touch()
+    assert sorted(os.listdir(tmp_path)) == ["quick", "slow"]
 
 
 def test_files_from_other_inputs_are_ignored(tmp_path):
