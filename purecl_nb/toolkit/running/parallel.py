@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -62,9 +63,26 @@ def keeping_warnings() -> Iterator[list[Caught]]:
         yield caught
     except BaseException as error:
         for message in dict.fromkeys(x.message for x in _RECORDER.leave()):
-            error.add_note(f"The worker had warned: {message}")
+            error.add_note(f"A warning came first: {message}")
         raise
     caught += _RECORDER.leave()
+
+
+@contextmanager
+def warnings_about(subject: str) -> Iterator[None]:
+    """Issue the block's warnings when it ends, each with `subject` before it.
+
+    Those that differ only in their numbers, as for a series of files, become one.
+    """
+    with keeping_warnings() as caught:
+        yield
+    alike: dict[str, list[Caught]] = {}
+    for warning in dict.fromkeys(caught):
+        alike.setdefault(re.sub(r"[-+.\d]+", "", warning.message), []).append(warning)
+    for first, *others in alike.values():
+        count = f" (and {len(others)} more like it)" if others else ""
+        message = f"{subject}: {first.message}{count}"
+        warnings.warn(message, first.category, stacklevel=3)
 
 
 Shared = TypeVar("Shared")

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from concurrent.futures import (
     BrokenExecutor,
     ProcessPoolExecutor,
@@ -16,7 +17,12 @@ from support import executors as executor_checks
 from support.executors import CHECKS, WORKERS, Payload, divide, name_the_copy
 
 from purecl_nb.paper.workers import local_cluster
-from purecl_nb.toolkit.running.parallel import Work, run_tasks, thread_count
+from purecl_nb.toolkit.running.parallel import (
+    Work,
+    run_tasks,
+    thread_count,
+    warnings_about,
+)
 
 SPAWN = multiprocessing.get_context("spawn")  # a forked worker inherits the payload
 
@@ -76,6 +82,16 @@ def test_threads_all_work_at_once_and_share_the_original():
     with ThreadPoolExecutor(4) as pool:
         results = dict(run_tasks(meet, Payload(), [0] * 4, Work(pool)))
     assert results == dict.fromkeys(range(4), "original")
+
+
+def test_warnings_about_a_series_of_files_become_one_of_each_kind():
+    with pytest.warns(RuntimeWarning) as caught, warnings_about("in the skies"):
+        for text in "9.fits has no unit", "10.fits has no unit", "10.fits is faint":
+            warnings.warn(text, RuntimeWarning, stacklevel=1)
+    assert [str(x.message) for x in caught] == [
+        "in the skies: 9.fits has no unit (and 1 more like it)",
+        "in the skies: 10.fits is faint",
+    ]
 
 
 def test_a_failure_cancels_what_is_pending():
