@@ -1,21 +1,29 @@
-"""Put a command's files in its output folder, without losing anyone's work."""
+"""Put a command's files in its output folder, without losing anyone's work.
 
+A run works in a folder of its own inside the output folder. That holds ``draft``, for
+the new files, and, once the exchange has begun, ``earlier``, for those that they
+replace. The new manifest moves last. Until it has, the exchange can be undone from what
+is on the disk, by this run or, if this one is killed, by the next.
+"""
+
+import fcntl
 import hashlib
+import itertools
 import json
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 MANIFEST = ".purecl-nb.json"
 FORMAT_VERSION = 2
-_NO_CONTENT = (
-    ".purecl-nb-",
-    "lost+found",
-    ".DS_Store",
-)  # an empty folder may hold these
+_RUNNING, _UNFINISHED = "purecl-nb-running-", "unfinished-"
+_FORMERLY_RUNNING = ".purecl-nb-????????"  # as earlier releases named a run's folder
+# A folder that holds only names which start like these counts as empty.
+_NO_CONTENT = (_RUNNING, _UNFINISHED, ".purecl-nb-", "lost+found", ".DS_Store")
 
 
 def _files(folder: Path) -> list[str]:
@@ -26,6 +34,15 @@ def _files(folder: Path) -> list[str]:
 def _checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _write_manifest(draft: Path, command: str) -> list[str]:
+    """List a draft's files in its manifest, and return their names."""
+    sums = {name: _checksum(draft / name) for name in _files(draft)}
+    manifest = {"format_version": FORMAT_VERSION, "command": command}
+    manifest |= {"paths": list(sums), "sha256": sums}
+    (draft / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
+    return list(sums)
 
 
 def _earlier(folder: Path, command: str) -> dict[str, bool]:
@@ -79,22 +96,115 @@ def _replaceable(
     return [x for x in {*earlier, *adopted, MANIFEST} if (folder / x).exists()]
 
 
-def _install(draft: Path, folder: Path, old: list[str]) -> None:
-    """Exchange the `old` files for the draft's. If that is cut short, undo it."""
-    aside = draft.with_name("earlier")
-    moves = [(folder / name, aside / name) for name in old]
-    moves += [(draft / name, folder / name) for name in _files(draft)]
-    with ExitStack() as undo:
-        for source, target in moves:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            source.rename(target)
-            undo.callback(target.rename, source)
-        undo.pop_all()
-    shutil.rmtree(aside, ignore_errors=True)
-    emptied = {parent for name in old for parent in Path(name).parents[:-1]}
-    for parent in sorted(emptied, reverse=True):
+def _move(name: str, source: Path, target: Path) -> None:
+    (target / name).parent.mkdir(parents=True, exist_ok=True)
+    (source / name).rename(target / name)
+
+
+def _prune(folder: Path, names: Iterable[str]) -> None:
+    """Remove the subfolders that held these files, if they are now empty."""
+    parents = {parent for name in names for parent in Path(name).parents[:-1]}
+    for parent in sorted(parents, reverse=True):
         with suppress(OSError):
             (folder / parent).rmdir()
+
+
+def _exchange(run: Path, old: list[str]) -> None:
+    """Put the draft's files in place of the `old` ones."""
+    folder, draft, earlier = run.parent, run / "draft", run / "earlier"
+    earlier.mkdir()
+    for name in old:
+        _move(name, folder, earlier)
+    for name in sorted(_files(draft), key=lambda name: name == MANIFEST):
+        _move(name, draft, folder)
+    _prune(folder, old)
+
+
+def _undo_exchange(run: Path) -> None:
+    """Undo an exchange that was cut short. A file changed since then stays put."""
+    folder, draft, earlier = run.parent, run / "draft", run / "earlier"
+    if not (earlier.exists() and (draft / MANIFEST).exists()):
+        return
+    sums = json.loads((draft / MANIFEST).read_bytes()).get("sha256", {})
+    for name, checksum in sums.items():
+        moved = (folder / name).is_file() and not (draft / name).exists()
+        if moved and _checksum(folder / name) == checksum:
+            _move(name, folder, draft)
+    _prune(folder, sums)
+    for name in _files(earlier):
+        if not os.path.lexists(folder / name):
+            _move(name, earlier, folder)
+    (draft / MANIFEST).unlink()
+
+
+def _wind_up(run: Path) -> Path | None:
+    """Remove a failed run's folder. Keep any results, and return their place."""
+    _undo_exchange(run)
+    kept = None
+    if (run / "draft/results.json").exists():
+        places = (run.with_name(f"{_UNFINISHED}{n}") for n in itertools.count(1))
+        kept = next(place for place in places if not os.path.lexists(place))
+        (run / "draft").rename(kept)
+    shutil.rmtree(run, ignore_errors=True)
+    return kept
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[bool]:
+    """Keep other runs out of a folder. Yield False if its file system has no locks."""
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise PermissionError(f"{folder} is read-only: choose another output folder")
+    path = folder / ".purecl-nb-lock"
+    with path.open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not os.fstat(lock.fileno()).st_nlink:  # its holder has just removed it
+                raise BlockingIOError
+            alone = True
+        except BlockingIOError:
+            raise FileExistsError(
+                f"another run of purecl-nb is writing to {folder}: "
+                "wait for it to end, or choose another output folder"
+            ) from None
+        except OSError:
+            alone = False
+        try:
+            yield alone
+        finally:
+            path.unlink(missing_ok=True)
+
+
+def recover(folder: Path) -> None:
+    """Clear up after runs that were killed, and say where their results are."""
+    runs = [*folder.glob(f"{_RUNNING}*"), *folder.glob(_FORMERLY_RUNNING)]
+    for run in runs:
+        with _locked(folder) as alone:
+            if not alone:
+                news = f"{run} belongs to another run: delete it if that has ended"
+            elif kept := _wind_up(run):
+                news = f"a run was killed, and the results it finished are in {kept}"
+            else:
+                continue
+        print(f"purecl-nb: warning: {news}", file=sys.stderr)
+
+
+@contextmanager
+def _run_in(folder: Path) -> Iterator[Path]:
+    """Yield a new run's folder, and wind it up if the block fails."""
+    # Inside the folder, which may be a mount point, so that files move by renaming.
+    run = Path(tempfile.mkdtemp(prefix=_RUNNING, dir=folder))
+    try:
+        (run / "draft").mkdir()
+        yield run
+    except BaseException as error:
+        try:
+            kept = _wind_up(run)
+        except OSError:  # as on a full disk. The next run will try again.
+            kept = run / "draft"
+        if kept and (kept / "results.json").exists():
+            error.add_note(f"The finished results are in {kept}")
+        raise
+    shutil.rmtree(run, ignore_errors=True)
 
 
 @contextmanager
@@ -108,9 +218,10 @@ def publishing(
     """Yield an empty draft folder, whose files move to `folder` if the block succeeds.
 
     `folder` must be absent, empty, or an output of the same `command` whose files
-    nobody has changed. That is checked on entry, before any long work. Files that
-    others have added stay. A draft that has got as far as ``results.json`` is never
-    discarded: a note on the exception says where it is.
+    nobody has changed. That is checked on entry, before any long work, as is that no
+    other run is writing there. Files that others have added stay. A draft that has got
+    as far as ``results.json`` is never discarded: a note on the exception says where it
+    is.
 
     Parameters
     ----------
@@ -124,24 +235,15 @@ def publishing(
         raise NotADirectoryError(f"{folder} is a file: choose another output folder")
     created = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
-    _replaceable(folder, command, [*names, "index.html"], adopted)
-    # Inside the folder, which may be a mount point, so that files move by renaming.
-    scratch = Path(tempfile.mkdtemp(prefix=".purecl-nb-", dir=folder))
-    draft = scratch / "draft"
+    recover(folder)
     try:
-        draft.mkdir()
-        yield draft
-        sums = {name: _checksum(draft / name) for name in _files(draft)}
-        manifest = {"format_version": FORMAT_VERSION, "command": command}
-        manifest |= {"paths": list(sums), "sha256": sums}
-        (draft / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
-        _install(draft, folder, _replaceable(folder, command, sums, adopted))
-    except BaseException as error:
-        if (draft / "results.json").exists():
-            error.add_note(f"The finished results are in {draft}")
-        elif not _files(scratch / "earlier"):
-            shutil.rmtree(scratch)
-            if created and not any(folder.iterdir()):
+        with _locked(folder):
+            _replaceable(folder, command, [*names, "index.html"], adopted)
+            with _run_in(folder) as run:
+                yield run / "draft"
+                new = _write_manifest(run / "draft", command)
+                _exchange(run, _replaceable(folder, command, new, adopted))
+    finally:
+        if created:
+            with suppress(OSError):  # unless it holds anything
                 folder.rmdir()
-        raise
-    shutil.rmtree(scratch, ignore_errors=True)

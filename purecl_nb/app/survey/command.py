@@ -5,21 +5,22 @@ import json
 import os
 import shutil
 import sys
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import nbformat
 from nbformat.v4 import new_markdown_cell
 
 from purecl_nb.app.execute import REUSE_MEMORY, execute, read_source
-from purecl_nb.app.publish import publishing
+from purecl_nb.app.publish import publishing, recover
 from purecl_nb.app.site import build_site
 from purecl_nb.app.survey.flags import settings_of
 from purecl_nb.app.survey.workers import interpreter, local_count
-from purecl_nb.disk import resource
+from purecl_nb.disk import DRAFT, resource
 from purecl_nb.paper.workers import CHECKPOINT, DASK, MPI
 from purecl_nb.toolkit.files.files import label
+from purecl_nb.toolkit.running.parallel import keeping_warnings
 from purecl_nb.toolkit.storage.memory import check_memory
 from purecl_nb.toolkit.storage.settings import Settings
 
@@ -31,7 +32,9 @@ _COMPANIONS = ("spectra_noise.fits", "spectra_fiducial.fits")
 
 def run(arguments: argparse.Namespace) -> None:
     """Carry the command out."""
-    settings, output = settings_of(arguments), arguments.output.resolve()
+    output = arguments.output.resolve()
+    recover(output)  # first, because a killed run may have moved the settings aside
+    settings = settings_of(arguments)
     workers, python = (
         local_count(arguments.dask, arguments.mpi),
         interpreter(arguments.mpi),
@@ -49,14 +52,18 @@ def run(arguments: argparse.Namespace) -> None:
         variables = {key: str(value or "") for key, value in machine.items()}
         name = "12_your_channels" if settings.joint else "08_your_survey"
         notebook = read_source(resource("notebooks") / f"{name}.py")
-        execute(
-            notebook,
-            name,
-            environment=REUSE_MEMORY | variables,
-            python=python,
-            folder=draft,
-            verbose=True,
-        )
+        try:
+            execute(
+                notebook,
+                name,
+                environment=REUSE_MEMORY | variables,
+                python=python,
+                folder=draft,
+                verbose=True,
+            )
+        finally:  # so that a run which fails keeps its figures with its results
+            with suppress(OSError):
+                nbformat.write(notebook, draft / "index.ipynb")
         print("Building the page", flush=True)
         results = json.loads((draft / "results.json").read_bytes())
         notebook.cells.insert(1, new_markdown_cell(_summary(draft, results)))
@@ -72,8 +79,11 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _check(settings: Settings, workers: int) -> None:
-    """Raise whatever is wrong with the inputs. The notebook gives their warnings."""
-    with warnings.catch_warnings(action="ignore"):
+    """Raise whatever is wrong with the inputs, with any warnings that came before.
+
+    If nothing is, the notebook loads them again, and gives those warnings itself.
+    """
+    with keeping_warnings():
         inputs = settings.load()
     check_memory(settings, inputs, workers)
     print(*inputs.surveys.values(), inputs.bands, sep="\n", flush=True)
@@ -83,9 +93,7 @@ def _checkpoint(output: Path) -> Path:
     """Return the folder for finished bands: beside the output, or else within it."""
     beside = output.with_name(f"{output.name}.checkpoint")
     writable = os.access(output.parent, os.W_OK)
-    folder = beside if writable else output / ".purecl-nb-checkpoint"
-    folder.mkdir(exist_ok=True)
-    return folder
+    return beside if writable else output / ".purecl-nb-checkpoint"
 
 
 def _clear(checkpoint: Path) -> None:
@@ -94,6 +102,8 @@ def _clear(checkpoint: Path) -> None:
         for kind in "weights", "qml":
             for path in checkpoint.glob(f"{kind}-*-*-*.*"):
                 path.unlink()
+        for half_written in checkpoint.glob(f"{DRAFT}*"):
+            shutil.rmtree(half_written)
         checkpoint.rmdir()
 
 
