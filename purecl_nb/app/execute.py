@@ -5,13 +5,11 @@ import atexit
 import logging
 import os
 import re
-import signal
 import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +31,13 @@ _METADATA = {
 # glibc would give back each large array, and fetch fresh pages for the next.
 REUSE_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 _SILENT = logging.Logger(__name__, logging.CRITICAL)  # failures are raised instead
+# A shell script that becomes the command in its arguments, and leaves a watcher behind.
+# When standard input closes, the watcher kills the command's process group.
+_WATCHED = """
+exec 3<&0 </dev/null
+(read -r nothing <&3; kill -s KILL -- -$$) &
+exec "$@" 3<&-
+"""
 
 
 class NotebookError(ValueError):
@@ -86,23 +91,22 @@ class _Telling(NotebookClient):
 
 
 def _run(client: NotebookClient, **launch: Any) -> None:
-    """Run a client, stopping its kernel if we are interrupted.
+    """Run a client whose kernel is `_WATCHED`, and cannot outlive this call.
 
-    In the main thread nbclient would swallow Ctrl-C and report a dead kernel.
+    The kernel's standard input is a pipe, which closes even if we are killed outright.
+    A kernel does watch its parent, but under ``mpiexec`` that is not this process.
     """
-    with ThreadPoolExecutor(1) as pool:
-        # Unlike client.execute, asyncio.run closes the thread's event loop.
-        job = pool.submit(asyncio.run, client.async_execute(cleanup_kc=True, **launch))
-        try:
-            job.result()
-        finally:
-            while not job.done():
-                if group := getattr(client.km and client.km.provisioner, "pgid", None):
-                    with suppress(ProcessLookupError, PermissionError):
-                        os.killpg(group, signal.SIGKILL)
-                wait([job], timeout=0.2)
-            # nbclient leaves this behind if the kernel is killed as it starts.
-            atexit.unregister(client._cleanup_kernel)
+    theirs, ours = os.pipe()
+    try:
+        # In the main thread nbclient would swallow Ctrl-C and report a dead kernel.
+        with ThreadPoolExecutor(1) as pool, open(ours, "wb"):
+            cells = client.async_execute(cleanup_kc=True, stdin=theirs, **launch)
+            # Unlike client.execute, asyncio.run closes the thread's event loop.
+            pool.submit(asyncio.run, cells).result()
+    finally:
+        os.close(theirs)
+        # nbclient leaves this behind if the kernel is killed as it starts.
+        atexit.unregister(client._cleanup_kernel)
 
 
 def execute(
@@ -134,8 +138,9 @@ def execute(
     # With no folders to search, "python3" is this interpreter and no installed kernel.
     specs = KernelSpecManager(kernel_dirs=[])
     manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=specs)
-    if python and (spec := manager.kernel_spec):
-        spec.argv = [*python, *spec.argv[spec.argv.index("-m") :]]
+    if spec := manager.kernel_spec:
+        kernel = [*(python or [sys.executable]), *spec.argv[spec.argv.index("-m") :]]
+        spec.argv = ["/bin/sh", "-c", _WATCHED, "purecl-nb", *kernel]
     bar = tqdm(total=len(notebook.cells), desc=name, leave=False, disable=None)
     reached = 0
 
@@ -165,4 +170,6 @@ def execute(
         except DeadKernelError as error:
             cause = "the kernel died, perhaps for lack of memory"
             raise NotebookError(f"{name}, cell {reached}: {cause}") from error
+        except RuntimeError as error:
+            raise NotebookError(f"{name}: the kernel failed: {error}") from error
     notebook.metadata = nbformat.from_dict(_METADATA)

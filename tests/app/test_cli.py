@@ -1,7 +1,9 @@
 """The report command, from end to end, on tiny notebooks."""
 
+import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -107,7 +109,7 @@ def test_slow_notebooks_start_first_but_are_listed_in_order(monkeypatch):
     assert started == ["07_slowest", "03_slow", "01_quick", "08_quick"]
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupt_stops_the_kernel_and_keeps_the_earlier_report(project, stop):
     mark = project / "docs/pid"
     (project / "notebooks/01_slow.py").write_text(
@@ -117,6 +119,7 @@ def test_an_interrupt_stops_the_kernel_and_keeps_the_earlier_report(project, sto
     script = (
         "import pathlib, signal, sys; from purecl_nb.app import cli, report;"
         "signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "signal.signal(signal.SIGHUP, signal.SIG_DFL);"
         "report.command.resource = pathlib.Path; sys.exit(cli.main(['report']))"
     )
     with subprocess.Popen(
@@ -128,6 +131,36 @@ def test_an_interrupt_stops_the_kernel_and_keeps_the_earlier_report(project, sto
         assert run.communicate()[1] == b"purecl-nb: interrupted\n"
     assert run.returncode == 130
     assert not psutil.pid_exists(int(os.readlink(mark)))
+    assert_untouched(project)
+
+
+def test_a_run_under_nohup_ignores_a_hang_up(project, monkeypatch):
+    def hang_up(*_, **__):
+        signal.raise_signal(signal.SIGHUP)
+        return []
+
+    monkeypatch.setattr(report, "write_report", hang_up)
+    previous = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        assert main(["report"]) == 0
+    finally:
+        signal.signal(signal.SIGHUP, previous)
+
+
+def test_a_full_disk_is_one_short_line(project, capsys, monkeypatch):
+    def full(source, target):
+        raise OSError(errno.ENOSPC, "No space left on device", target)
+
+    def copy_many_pages(draft, **_):
+        for number in range(50):
+            (project / f"docs/{number}.html").touch()
+        (draft / "results.json").write_text("finished")
+        shutil.copytree("docs", draft, copy_function=full, dirs_exist_ok=True)
+
+    monkeypatch.setattr(report, "write_report", copy_many_pages)
+    assert main(["report"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.count("No space left") == 1 and line.endswith("report/unfinished-1")
     assert_untouched(project)
 
 
