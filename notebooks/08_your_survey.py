@@ -32,6 +32,7 @@ from purecl_nb.paper.record import Record, described
 from purecl_nb.paper.rivals import hole_pixels, holes_set_to_zero
 from purecl_nb.paper.workers import checkpoint_folder, workers
 from purecl_nb.toolkit.model.aliasing import Aliasing
+from purecl_nb.toolkit.running.parallel import warnings_about
 from purecl_nb.toolkit.weights.objective import Objective
 
 use_style()
@@ -98,10 +99,12 @@ print(f"Noise from {local_depth.min():.3g} to {local_depth.max():.3g} uK-arcmin"
 #
 # The long steps accept an `executor`, to [run on a cluster](../docs/clusters.md), and a
 # `progress` wrapper such as `tqdm`. A `checkpoint` folder lets an interrupted run resume.
+# We store each result as soon as we have it, so that it survives a later step's failure.
 
 # %%
 work = {"executor": executor, "progress": progress}
 weights = pcl.optimize_weights(survey, theory, bands, checkpoint=checkpoint, **work)
+pcl.write_weights(folder / "weights.fits", weights)
 print("Converged:", weights.converged)
 
 # %% tags=["hide-input"]
@@ -175,6 +178,26 @@ fig.legend(title="band", loc="outside right", ncols=1 + len(bands) // 15)
 show("The response of each BB bandpower to the sky's BB and EE, by multipole.")
 
 # %% [markdown]
+# ## The spectra
+#
+# Calling the estimator on one map gives its spectra, less the noise bias that the survey
+# predicts. Two maps give their cross-spectrum, which has no noise bias to remove and so
+# does not rest on the noise model. Bandpowers are $D_\ell = \ell(\ell+1)C_\ell/2\pi$.
+
+# %%
+measured = estimator(*maps) if maps else None
+spectra = measured or expected
+
+# %% tags=["hide-input"]
+results = {"finished": False, "survey": described(survey), "qml": qml}
+results |= {"edges": bands.edges, "ell": bands.ell, "converged": weights.converged}
+for name in ["ee", "bb", "eb"]:
+    if maps:
+        results[name] = getattr(measured, name)
+    results[f"{name}_expected"] = getattr(expected, name)
+record.write(folder / "results.json", settings, results)
+
+# %% [markdown]
 # ## Errors and forecast
 #
 # For a forecast or one map, the covariance is that of a Gaussian sky with the theory's
@@ -189,7 +212,7 @@ show("The response of each BB bandpower to the sky's BB and EE, by multipole.")
 draws = {"seed": settings.seed, "accuracy": settings.accuracy, **work}
 simulations, noise_maps = settings.simulated_maps(), settings.noise_maps()
 if simulations:
-    with warnings.catch_warnings(action="ignore"):  # the data's are given below
+    with warnings_about("in the simulations"):
         simulated = [estimator(*one["survey"]) for one in simulations]
     covariance, errors_from = pcl.simulated_covariance(simulated), "simulations"
 elif noise_maps or len(maps) == 2:
@@ -199,8 +222,17 @@ elif noise_maps or len(maps) == 2:
 else:
     covariance, errors_from = estimator.covariance(theory, **draws), "model"
 errors = covariance.errors
+content = ["expected", "auto", "cross"][len(maps)]
+pcl.write_sacc(folder / "spectra.fits", estimator, spectra, covariance, content=content)
 forecast = pcl.forecast(estimator, theory, covariance=covariance)
 print(f"The errors come from the {errors_from}.", forecast, sep="\n")
+
+# %% tags=["hide-input"]
+results |= {"forecast": asdict(forecast), "errors_from": errors_from}
+for name in ["ee", "bb", "eb"]:
+    results[f"{name}_error"] = getattr(errors, name)
+    results[f"{name}_error_uncertainty"] = getattr(covariance.uncertainty, name)
+record.write(folder / "results.json", settings, results)
 
 # %% [markdown]
 # These are the $1\sigma$ errors on $r$ and on the lensing amplitude, each with the other
@@ -212,17 +244,10 @@ print(f"The errors come from the {errors_from}.", forecast, sep="\n")
 
 # %% tags=["hide-input"]
 budget = print_budget(estimator, theory, errors_from)
+results["simulation_budget"] = budget and asdict(budget)
 
 # %% [markdown]
-# ## The spectra
-#
-# Calling the estimator on one map gives its spectra, less the noise bias that the survey
-# predicts. Two maps give their cross-spectrum, which has no noise bias to remove and so
-# does not rest on the noise model. Bandpowers are $D_\ell = \ell(\ell+1)C_\ell/2\pi$.
-
-# %%
-measured = estimator(*maps) if maps else None
-spectra = measured or expected
+# ## The spectra beside the theory
 
 # %% tags=["hide-input"]
 fig, axes = plt.subplots(1, 3, figsize=(10, 3.4))
@@ -283,11 +308,16 @@ def mean_and_error(draws):
     return draws.mean(axis=0), draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
 
 
+# Warnings of bias were given above, and say nothing of an estimator that only illustrates.
+of_bias = ".*(aliased E|may be biased|may bias|leaves BB in doubt)"
 filtering, gain = {}, None
 if budget:
     print("The filter is simulated, so its own pairs of skies show this.")
 elif survey.filter:
-    with warnings.catch_warnings(action="ignore"):  # these skies are not realistic
+    with warnings_about("in the skies that illustrate the filter"):
+        warnings.filterwarnings("ignore", of_bias)
+        # On purpose, these skies lack noise and either E or B, and their E leaks into B.
+        warnings.filterwarnings("ignore", "the map's RMS is|BB falls|at l = .* the map")
         same = {
             x: getattr(survey, x) for x in ["beam", "pixel_window", "aliasing", "lmax"]
         }
@@ -396,7 +426,8 @@ compared = {ours: (covariance, forecast)}
 if errors_from != "model":
     compared[ours] = modelled_errors(estimator)
 for name in progress(rivals, len(rivals), "rivals"):
-    with warnings.catch_warnings(action="ignore"):  # the survey's were given above
+    with warnings_about(f"for the rival '{name}' only"):
+        warnings.filterwarnings("ignore", of_bias)
         rival = pcl.Estimator(rivals[name], probes=16, executor=executor)
     compared[name] = modelled_errors(rival)
 our_errors, our_sigma_r = compared[ours][0].errors, compared[ours][1].sigma_r
@@ -431,6 +462,11 @@ rows = [
 ]
 table(rows, ["Estimator", r"$\sigma(r)$", "over ours", r"$\sigma(A_{\rm lens})$"])
 print(f"The best taper for r is the {best}. These errors leave out foregrounds.")
+results["comparison"] = [
+    {"estimator": name, "bb_error": rough.errors.bb, **asdict(amplitudes)}
+    for name, (rough, amplitudes) in compared.items()
+]
+record.write(folder / "results.json", settings, results)
 
 # %% [markdown]
 # Differences within the quoted uncertainties mean nothing. The gain is greatest on a
@@ -456,41 +492,24 @@ elif qml:
     print(f"QML lowers sigma(r) by {gain:.2f} times.")
 
 # %% [markdown]
-# ## Keeping the results
+# ## The stored results
 #
-# The weights go to a HEALPix FITS file that holds the survey too, so the estimator can
-# be rebuilt without optimising again. The spectra, bandpower windows and covariance go to a SACC
+# The weights went to a HEALPix FITS file that holds the survey too, so the estimator can
+# be rebuilt without optimising again. The spectra, bandpower windows and covariance went to a SACC
 # file, for a likelihood code. Both [formats](../docs/files.md) carry a version.
 
 # %%
-pcl.write_weights(folder / "weights.fits", weights)
 reloaded = pcl.read_weights(folder / "weights.fits", filter=survey.filter)
 assert np.array_equal(reloaded.sets[-1].b, weights.sets[-1].b)
 
-content = ["expected", "auto", "cross"][len(maps)]
-pcl.write_sacc(folder / "spectra.fits", estimator, spectra, covariance, content=content)
 stored = pcl.read_sacc(folder / "spectra.fits")
 assert np.array_equal(stored.windows, estimator.windows)
 print(f"Stored the {content} spectra.")
 
 # %% tags=["hide-input"]
-results = {"survey": described(survey), "forecast": asdict(forecast)}
-results |= {"edges": bands.edges, "ell": bands.ell}
-results |= {"errors_from": errors_from, "qml": qml}
-results["simulation_budget"] = budget and asdict(budget)
-for name in ["ee", "bb", "eb"]:
-    if maps:
-        results[name] = getattr(measured, name)
-    results[f"{name}_error"] = getattr(errors, name)
-    results[f"{name}_error_uncertainty"] = getattr(covariance.uncertainty, name)
-    results[f"{name}_expected"] = getattr(expected, name)
-results["converged"] = weights.converged
 if survey.filter:
     results["filter"] = filtering | {"qml_gain": gain}
-results["comparison"] = [
-    {"estimator": name, "bb_error": rough.errors.bb, **asdict(amplitudes)}
-    for name, (rough, amplitudes) in compared.items()
-]
+results["finished"] = True
 record.write(folder / "results.json", settings, results)
 in_use.close()
 print(f"Warnings: {len(record.warnings)}", *record.warnings, sep="\n")
