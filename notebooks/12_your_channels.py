@@ -31,6 +31,7 @@ from purecl_nb.paper.plots import show, show_map, use_style
 from purecl_nb.paper.progress import progress
 from purecl_nb.paper.record import Record, described
 from purecl_nb.paper.workers import checkpoint_folder, workers
+from purecl_nb.toolkit.running.parallel import warnings_about
 
 use_style()
 record, in_use = Record(), ExitStack()
@@ -129,6 +130,7 @@ work = {"executor": executor, "progress": progress}
 best = min(coadds, key=lambda x: pcl.mode_counting(coadds[x], theory, bands).sigma_r)
 survey = coadds[best]
 weights = pcl.optimize_weights(survey, theory, bands, checkpoint=checkpoint, **work)
+pcl.write_weights(folder / "weights.fits", weights)
 print(f"Optimised for {best}. Converged: {weights.converged}")
 
 # %% tags=["hide-input"]
@@ -160,6 +162,34 @@ expected = joint.expected(theory)
 measured = joint(maps) if any(maps.values()) else None
 spectra = measured or expected
 
+# %% tags=["hide-input"]
+kinds = ["ee", "bb", "eb", "be"]
+
+
+def listed(suffix, values, kinds=kinds):
+    return {kind + suffix: getattr(values, kind) for kind in kinds}
+
+
+# Each result is stored as soon as we have it, so that it survives a later step's failure.
+results = {"finished": False, "survey": described(survey), "weights_channel": best}
+results |= {"edges": bands.edges, "ell": bands.ell, "qml": qml, "channels": {}}
+results["converged"] = weights.converged
+for name, channel in surveys.items():
+    entry = described(coadds[name]) | {"splits": len(maps[name])}
+    if isinstance(channel, list):
+        entry["surveys"] = [described(split) for split in channel]
+    entry |= listed("_noise_model", joint.noise_bias[name, name], kinds[:3])
+    if name in spectra.noise:
+        entry |= listed("_noise", spectra.noise[name], kinds[:3])
+    results["channels"][name] = entry
+results["pairs"] = [
+    {"channels": pair}
+    | (listed("", measured[pair]) if measured else {})
+    | listed("_expected", expected[pair])
+    for pair in spectra
+]
+record.write(folder / "results.json", settings, results)
+
 # %% [markdown]
 # ## The errors
 #
@@ -173,7 +203,7 @@ spectra = measured or expected
 draws = {"seed": settings.seed, "accuracy": settings.accuracy, **work}
 sky = joint.smooth_sky(measured) if measured else theory
 if simulations := settings.simulated_maps():
-    with warnings.catch_warnings(action="ignore"):  # the data's were given above
+    with warnings_about("in the simulations"):
         simulated = [
             joint(x) for x in progress(simulations, len(simulations), "simulations")
         ]
@@ -186,6 +216,18 @@ else:
     errors_from = "data" if measured else "model"
 errors = covariance.errors
 print(f"The errors come from the {errors_from}.")
+
+# %% [markdown]
+# The SACC file holds every pair's spectra, bandpower windows and covariance, with the channels'
+# bandpasses. Its two companions hold the noise and the smooth sky, which a
+# Hamimeche–Lewis likelihood needs. [Stored files](../docs/files.md) shows how to load them.
+
+# %%
+with_splits = any(len(splits) > 1 for splits in maps.values())
+content = "cross" if with_splits else "auto" if measured else "expected"
+options = {"content": content, "bandpasses": bandpasses, "fiducial": sky}
+pcl.write_sacc(folder / "spectra.fits", joint, spectra, covariance, **options)
+print(*sorted(path.name for path in folder.glob("spectra*.fits")))
 
 # %% [markdown]
 # A filter that is [known only from simulated skies](../docs/filters.md) is itself uncertain,
@@ -240,7 +282,6 @@ def chi2(pair, kind):
     return residual @ np.linalg.solve(block, residual)
 
 
-kinds = ["ee", "bb", "eb", "be"]
 if measured:
     rows = [
         [" × ".join(pair), *(f"{chi2(pair, x):.1f}" for x in kinds)] for pair in spectra
@@ -257,6 +298,14 @@ else:
 # %%
 forecast = pcl.forecast(joint, theory, covariance=covariance)
 forecast
+
+# %% tags=["hide-input"]
+results |= {"forecast": asdict(forecast), "errors_from": errors_from}
+uncertainty = covariance.uncertainty
+for entry, pair in zip(results["pairs"], spectra, strict=True):
+    entry |= listed("_error", errors[pair])
+    entry |= listed("_error_uncertainty", uncertainty[pair])
+record.write(folder / "results.json", settings, results)
 
 # %% [markdown]
 # ## Do the splits agree?
@@ -324,25 +373,11 @@ if nulls:
 # rescales the scatter of the crossed ones. A shift in those, or in the gain, points to the
 # maps. The made-up splits have a little more noise than their model, because of its red
 # part. It is too little to fail a test, but the errors have allowed for it.
-#
-# ## Keeping the results
-#
-# The SACC file holds every pair's spectra, bandpower windows and covariance, with the channels'
-# bandpasses. Its two companions hold the noise and the smooth sky, which a
-# Hamimeche–Lewis likelihood needs. [Stored files](../docs/files.md) shows how to load them.
-
-# %%
-pcl.write_weights(folder / "weights.fits", weights)
-with_splits = any(len(splits) > 1 for splits in maps.values())
-content = "cross" if with_splits else "auto" if measured else "expected"
-options = {"content": content, "bandpasses": bandpasses, "fiducial": sky}
-pcl.write_sacc(folder / "spectra.fits", joint, spectra, covariance, **options)
-print(*sorted(path.name for path in folder.glob("spectra*.fits")))
 
 # %% [markdown]
 # ## Fitting $r$
 #
-# A likelihood code needs that file and nothing else of ours. For the made-up survey, we
+# A likelihood code needs the SACC file and nothing else of ours. For the made-up survey, we
 # know the dust's colour and shape, so a linear fit of $r$ and of its amplitude will do.
 # The true values are 0 and 1.
 
@@ -364,40 +399,15 @@ if made_up:
     print(f"r = {r:z.3f} +- {r_error:.3f}, with dust of {dust:.2f} +- {dust_error:.2f}")
     assert abs(r) < 3 * r_error and abs(dust - 1) < 3 * dust_error
 
-
 # %% tags=["hide-input"]
-def listed(suffix, values, kinds=kinds):
-    return {kind + suffix: getattr(values, kind) for kind in kinds}
-
-
-results = {"survey": described(survey), "weights_channel": best, "channels": {}}
-results |= {"forecast": asdict(forecast), "edges": bands.edges, "ell": bands.ell}
-results |= {"errors_from": errors_from, "qml": qml}
-results["simulation_budget"] = budget and asdict(budget)
-for name, channel in surveys.items():
-    entry = described(coadds[name]) | {"splits": len(maps[name])}
-    if isinstance(channel, list):
-        entry["surveys"] = [described(split) for split in channel]
-    entry |= listed("_noise_model", joint.noise_bias[name, name], kinds[:3])
-    if name in spectra.noise:
-        entry |= listed("_noise", spectra.noise[name], kinds[:3])
-    results["channels"][name] = entry
-uncertainty = covariance.uncertainty
-results["pairs"] = [
-    {"channels": pair}
-    | (listed("", measured[pair]) if measured else {})
-    | listed("_error", errors[pair])
-    | listed("_error_uncertainty", uncertainty[pair])
-    | listed("_expected", expected[pair])
-    for pair in spectra
-]
 results["null_tests"] = [
     {x: getattr(test, x) for x in ["channel", "splits", "chi2", "probability"]}
     | listed("", test.spectra, kinds[:3])
     | listed("_error", test.covariance.errors, kinds[:3])
     for test in nulls
 ]
-results["converged"] = weights.converged
+results["simulation_budget"] = budget and asdict(budget)
+results["finished"] = True
 record.write(folder / "results.json", settings, results)
 in_use.close()
 print(f"Warnings: {len(record.warnings)}", *record.warnings, sep="\n")
