@@ -11,6 +11,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import sacc
+from nbformat.v4 import new_code_cell
 from scipy import sparse
 from support.surveys.small import ODD_NAME, THEORY, write_files
 from support.surveys.splits import observe, sky, survey
@@ -34,7 +35,7 @@ def files(tmp_path, monkeypatch):
 
 def read_results(folder="survey"):
     results = json.loads(Path(folder, "results.json").read_bytes())
-    assert results.pop("run_time")["seconds"] > 0
+    assert results.pop("run_time")["seconds"] > 0 and results["finished"]
     return results
 
 
@@ -129,8 +130,72 @@ def test_a_failed_run_resumes_and_edited_settings_are_kept(capsys, monkeypatch):
     saved = Path("survey/settings.toml")
     saved.write_text(edited := saved.read_text() + "seed = 1  # another\n")
     assert main(["survey", str(saved), "--seed", "2"]) == 1
+    # A run was killed just as it had moved these settings aside.
+    killed = Path("survey/purecl-nb-running-abc")
+    (killed / "draft").mkdir(parents=True)
+    (killed / "draft/.purecl-nb.json").write_text('{"sha256": {}}')
+    os.renames(saved, killed / "earlier/settings.toml")
     assert main(["survey", str(saved)]) == 0
     assert saved.read_text() == edited and read_results()["inputs"]["seed"] == 1
+
+
+def die_at(call, monkeypatch):
+    """Have the kernel killed, as for lack of memory, at the cell with this call."""
+    read = command.read_source
+
+    def fatal(source):
+        notebook = read(source)
+        code = (x for x in notebook.cells if x.cell_type == "code")
+        place = notebook.cells.index(next(x for x in code if call in x.source))
+        notebook.cells.insert(
+            place, new_code_cell("import os; os.kill(os.getpid(), 9)")
+        )
+        return notebook
+
+    monkeypatch.setattr(command, "read_source", fatal)
+
+
+@pytest.mark.parametrize(
+    "call, channels, has_errors",
+    [
+        ("pcl.simulated_covariance(", False, False),
+        ("counterterms=False", False, True),
+        ("pcl.simulated_covariance(", True, False),
+        ("null_tests(", True, True),
+    ],
+)
+def test_what_is_finished_survives_a_killed_kernel(
+    call, channels, has_errors, capsys, monkeypatch
+):
+    die_at(call, monkeypatch)
+    Path(
+        "survey.checkpoint"
+    ).touch()  # nor does a checkpoint that cannot be made matter
+    text = "[[channel]]\nname = 'x'\nfrequency = 90\n" * channels
+    Path("settings.toml").write_text(text + "maps = ['a.fits', 'b.fits']")
+    rng = np.random.default_rng(0)
+    real = pcl.Survey.from_hits("hits.fits", depth=20, fwhm=200)
+    for x in "ab":
+        write_qu(f"{x}.fits", observe(rng, real, 0))
+    assert main(["survey", "settings.toml", *QUICK]) == 1
+    *warned, error = capsys.readouterr().err.splitlines()
+    assert "kernel died" in error and error.endswith("survey/unfinished-1")
+    assert sum("survey.checkpoint cannot be written" in x for x in warned) == 1
+    assert os.listdir("survey") == ["unfinished-1"]
+
+    kept = Path("survey/unfinished-1")
+    results = json.loads((kept / "results.json").read_bytes())
+    found = results["pairs"][0] if channels else results
+    spectra = pcl.Estimator(pcl.read_weights(kept / "weights.fits"))("a.fits", "b.fits")
+    np.testing.assert_allclose(found["bb"], spectra.bb, rtol=1e-3)
+    assert not results["finished"] and ("bb_error" in found) == has_errors
+    assert "image/png" in (kept / "index.ipynb").read_text(encoding="utf-8")
+    if has_errors:
+        data = sacc.Sacc.load_fits(str(kept / "spectra.fits"))
+        rows = data.indices("cl_bb")
+        assert data.mean[rows].tolist() == found["bb"]
+        variances = np.diag(data.covariance.dense)[rows]
+        assert np.sqrt(variances) == pytest.approx(found["bb_error"])
 
 
 def test_channels_go_from_healpy_splits_to_sacc(capsys):
@@ -240,7 +305,9 @@ def test_a_simulated_filter_runs_and_says_what_its_pairs_cost(channel, monkeypat
         "skies_after = 'out_{pure_type}_{id_sim:04d}.fits'\n" + channel
     )
     assert main(["survey", "settings.toml"]) == 0
-    assert read_results()["simulation_budget"]["used"]["e"] == 12
+    results = read_results()
+    assert results["simulation_budget"]["used"]["e"] == 12
+    assert [text for text in results["warnings"] if "rival" in text] == []
 
 
 def test_two_maps_take_their_errors_from_the_data(monkeypatch, capsys):
@@ -256,6 +323,22 @@ def test_two_maps_take_their_errors_from_the_data(monkeypatch, capsys):
     results = read_results()
     ratio = np.divide(results["bb_error"], results["comparison"][0]["bb_error"])
     assert results["errors_from"] == "data" and ratio == pytest.approx([9, 9], rel=0.4)
+
+
+@pytest.mark.parametrize("channel", ["", "[[channel]]\nname = 'x'\nfrequency = 90\n"])
+def test_a_fault_in_every_simulation_is_one_warning(channel, monkeypatch, capsys):
+    die_at("print_budget(", monkeypatch)  # nothing after the errors matters here
+    rng = np.random.default_rng(0)
+    real = pcl.Survey.from_hits("hits.fits", depth=20, fwhm=200)
+    write_qu("data.fits", observe(rng, real, 0))
+    for number in range(40):
+        qu = observe(rng, real, 0)
+        hp.write_map(f"sim{number}.fits", qu, column_names=["Q", "U"], dtype=float)
+    files = "maps = ['data.fits']\nsimulations = ['sim*.fits']\n"
+    Path("settings.toml").write_text(channel + files)
+    main(["survey", "settings.toml", *QUICK])
+    (line,) = (x for x in capsys.readouterr().err.splitlines() if "no unit" in x)
+    assert "in the simulations" in line and "39 more" in line
 
 
 def test_channels_without_maps_give_a_forecast(monkeypatch):
@@ -287,3 +370,4 @@ def test_a_filter_has_its_transfer_function_and_gain(qml, monkeypatch):
     leaked = 0.36 * np.array(results["ee_expected"])
     assert np.all(abs(found["leaked_e"] - leaked) < 4 * found["leaked_e_error"])
     assert found["leaked_e_error"][1] < 0.2 * leaked[1] and found["qml_gain"] > 2
+    assert [x for x in results["warnings"] if "illustrate" in x or "rival" in x] == []
