@@ -40,7 +40,7 @@ def conjugate_gradient(
     size, gain = dot(residual, direction), 0.0
     past, duals = np.empty((2, min(memory // (2 * rhs.nbytes), rhs.size), rhs.size))
     for done in itertools.count():
-        if not size > 1e-30 * gain:
+        if size <= 1e-30 * gain:
             return
         image = operator(direction)
         step = size / dot(direction, image)
@@ -74,6 +74,11 @@ def solve(
     solution, gains = np.zeros_like(rhs), []
     steps = conjugate_gradient(operator, rhs, precondition, memory=memory)
     for solution, gain in steps:
+        if not np.isfinite(gain):
+            raise ValueError(
+                "the solver met a number that is not finite: check that the noise and "
+                "the spectra are in uK, and that neither is zero or enormous"
+            )
         gains.append(gain)
         lag = max(3, len(gains) // 3)
         if len(gains) > lag and gain < (1 + tolerance) * gains[-1 - lag]:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from purecl_nb.core.arrays import Integer, Real
 from purecl_nb.core.bands import (
@@ -14,6 +15,7 @@ from purecl_nb.core.bands import (
     band_weighting,
     flat_spectra,
     measured_bands,
+    narrowest_band,
     shaped_spectra,
     with_guards,
 )
@@ -30,10 +32,12 @@ from purecl_nb.core.multipoles import (
 from purecl_nb.core.results import Covariance, Spectra
 from purecl_nb.core.sphere import Patch
 from purecl_nb.core.survey import Survey, Theory
+from purecl_nb.core.warning import warn
 from purecl_nb.core.weights import Weights
 
 RINGING = 40.0
 """A band's correlations have faded this many radians away, over its width in l."""
+_MOST_INFLATION = 30  # of a band's variance, by its overlap with the others
 
 
 class Estimator:
@@ -65,8 +69,7 @@ class Estimator:
         variance, smoothing = self.survey.noise**2, self.survey.transfer**2
         self.noise = np.hstack([x.white_noise(variance)[:3] for x in self.forms])
         self.coupled = np.hstack([x.windows() for x in self.forms]) * smoothing
-        guarded, requested = with_guards(self.survey, self.bands)
-        self.decoupling = Decoupling(self.coupled, guarded, requested, ee_shape)
+        self.decoupling = Decoupling(self.coupled, self.survey, self.bands, ee_shape)
         self.windows = self.decoupling.windows
 
     def __call__(self, qu: Real, other: Real | None = None) -> Spectra:
@@ -206,8 +209,8 @@ class Decoupling:
     coupled
         The pseudo-bandpowers' response to the sky's spectra, with the shape (spectra,
         bands and guards, spectra, multipoles).
-    guarded, requested
-        What `with_guards` returns.
+    survey, bands
+        They set the guard bands.
     ee_shape
         A spectrum whose shape EE is taken to have within each band. The paper takes
         every band to be flat, and so does the default. But EE rises steeply, and what
@@ -221,19 +224,29 @@ class Decoupling:
         K^-1, with the axes (spectra, bands, spectra, bands and guards).
     windows
         The response of the bandpowers to the sky's spectra.
+
+    Notes
+    -----
+    Waves far longer than the patch are ambiguous, so their E and B cannot be fitted
+    apart. A lower guard band of under a third of the `narrowest_band` holds no others.
+    Its EE is then fitted alone, which takes up its BB and EB as well.
     """
 
     def __init__(
-        self, coupled: Real, guarded: Bands, requested: slice, ee_shape: Real | None
+        self, coupled: Real, survey: Survey, bands: Bands, ee_shape: Real | None
     ) -> None:
-        reach = coupled.shape[-1] - 1
+        (guarded, requested), reach = with_guards(survey, bands), coupled.shape[-1] - 1
         self._shapes = np.array(
             len(coupled) * [shaped_spectra(guarded, reach, ee_shape)]
         )
         self._shapes[BB] = flat_spectra(guarded, reach)
         coupling = np.einsum("kbsl,sgl->kbsg", coupled, self._shapes, optimize=True)
         coupling[:EB, :, EB:] = 0  # so EE and BB need no EB, which is zero in theory
-        self._inverse = _inverse(coupling)
+        fitted = np.full(coupling.shape[:2], True)
+        if requested.start and guarded.widths[0] < narrowest_band(survey) / 3:
+            fitted[BB : EB + 1, 0] = False
+        self._inverse = _inverse(coupling, fitted)
+        _check_conditioning(coupling, self._inverse, guarded, requested)
         self.matrix = self._inverse[:, requested].copy()
         self.windows: Real = np.tensordot(self.matrix, coupled)
 
@@ -252,10 +265,37 @@ class Decoupling:
         return block.reshape(kinds * block.shape[1], -1)
 
 
-def _inverse(coupling: Real) -> Real:
-    """Invert a (spectra, bands, spectra, bands) matrix that spans many decades."""
-    matrix = coupling.reshape(len(coupling) * coupling.shape[1], -1)
+def _inverse(coupling: Real, fitted: NDArray[np.bool_]) -> Real:
+    """Invert the `fitted` part of a (spectra, bands, spectra, bands) matrix."""
+    part = np.multiply.outer(fitted, fitted)
+    matrix = coupling[part].reshape(fitted.sum(), -1)
+    # It spans many decades, so its rows and columns are balanced first.
     columns = np.abs(matrix / np.abs(matrix).max(axis=1, keepdims=True)).max(axis=0)
     rows = np.abs(matrix / columns).max(axis=1, keepdims=True)
-    inverse = np.linalg.inv(matrix / columns / rows)
-    return (inverse / columns[:, None] / rows.T).reshape(coupling.shape)
+    balanced = np.linalg.inv(matrix / columns / rows)
+    inverse = np.zeros_like(coupling)
+    inverse[part] = (balanced / columns[:, None] / rows.T).ravel()
+    return inverse
+
+
+def _check_conditioning(
+    coupling: Real, inverse: Real, guarded: Bands, requested: slice
+) -> None:
+    """Warn if a band, or the guard below them, is hardly told apart from the others.
+
+    The diagonal of K times that of its inverse does not depend on the bands' units. It
+    is 1 for a band that overlaps no other, and about the factor by which any overlap
+    raises its variance.
+    """
+    product = np.einsum("sbsb->sb", coupling) * np.einsum("sbsb->sb", inverse)
+    inflation = np.abs(product[:EB, : requested.stop]).max(axis=0)
+    if not inflation.max() < _MOST_INFLATION:
+        lo, hi = list(guarded)[inflation.argmax()]
+        remedy = "widen it"
+        if inflation.argmax() < requested.start:
+            remedy = f"start the bands at l = 2, or at {2 * hi} or above"
+        warn(
+            "the decoupling is ill-conditioned: the weighted footprint can hardly tell "
+            f"E from B in the band {lo}-{hi}, or that band from its neighbours, so the "
+            f"errors near it may be far larger than they need be: {remedy}"
+        )

@@ -3,6 +3,7 @@
 from purecl_nb.core.bands import Bands
 from purecl_nb.core.forecasts import mode_counting
 from purecl_nb.core.results import Bound, Covariance, Forecast, Spectra
+from purecl_nb.core.warning import PureclWarning
 from purecl_nb.core.weights import BandWeights, Convergence, Weights
 from purecl_nb.toolkit.channels.estimator import JointEstimator
 from purecl_nb.toolkit.channels.inputs import coadd
@@ -46,6 +47,7 @@ __all__ = [
     "JointSpectra",
     "NullTest",
     "Objective",
+    "PureclWarning",
     "QMLEstimator",
     "Settings",
     "SimulatedFilter",

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from purecl_nb.core.conjugate import solve
 from purecl_nb.toolkit.maths.solvers import deflated
@@ -43,3 +44,11 @@ def test_kept_residuals_stop_a_long_solve_from_magnifying_rounding():
         return np.abs(one - other).max() / one.max()
 
     assert change(10**6) < 1e-9 and change(0) > 1e-6
+
+
+@pytest.mark.parametrize("broken", ["operator", "rhs", "precondition"])
+def test_a_solve_that_gives_nan_does_not_count_as_converged(broken):
+    parts = {"operator": MATRIX.dot, "rhs": RHS, "precondition": np.copy}
+    parts[broken] = RHS * np.nan if broken == "rhs" else lambda x: x * np.nan
+    with pytest.raises(ValueError, match="not finite"):
+        solve(**parts, tolerance=1e-6, max_steps=50)

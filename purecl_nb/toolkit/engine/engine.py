@@ -35,9 +35,9 @@ class Decoupling(estimator.Decoupling):
     reionisation bump, which the shape leaves out, leaks into a band.
     """
 
-    def __init__(self, coupled: Real, guarded: Bands, requested: slice) -> None:
+    def __init__(self, coupled: Real, survey: Survey, bands: Bands) -> None:
         real_ee, size = Theory.planck2018().ee, coupled.shape[-1]
-        super().__init__(coupled, guarded, requested, real_ee)
+        super().__init__(coupled, survey, bands, real_ee)
         pseudo = coupled @ np.pad(real_ee, (0, size), mode="edge")[:size]
         response = np.einsum("kbsg,sgk->kb", self.matrix, pseudo)
         factors = np.clip(response[EE] / response[EB:], 0.5, 2)[..., None, None]
@@ -157,7 +157,7 @@ class Engine:
         """Return the step from a mixture to its unbiased bandpowers."""
         kinds = Sampling().kinds(mixture)
         coupled = self.coupling(mixture)[:kinds, :, :kinds]
-        return Decoupling(coupled, self.guarded, self.requested)
+        return Decoupling(coupled, self.weights.survey, self.weights.bands)
 
     def sky_mean(self, signal: Real, among: Sequence[int]) -> Real:
         """Return the sky's part of q between some surveys, given their `signal`."""
