@@ -1,6 +1,8 @@
 """The survey command on CAR files that pixell wrote."""
 
 import json
+import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,6 @@ from support.maps.car import cut_out, inverse_variance, noise, save, sky
 import purecl_nb as pcl
 from purecl_nb.app.cli import main
 from purecl_nb.app.survey import command
-from purecl_nb.toolkit.storage import loading
 
 IVAR = inverse_variance(cut_out(3, 28), 28, 5.0)
 FLAGS = "--fwhm 200 --no-pixel-window --unit K --bands 10,20,32 --accuracy 0.1".split()
@@ -59,10 +60,30 @@ def test_channels_pass_their_null_tests():
     assert json.loads(Path("survey/results.json").read_bytes())["warnings"] == []
 
 
-def test_mixed_and_oversized_grids_are_refused(monkeypatch, capsys):
+def test_mixed_grids_are_refused(capsys):
     save("other.fits", enmap.ones((2, *IVAR.shape), cut_out(3, 28, "cc")[1]))
     assert main(["survey", "--sigma", "ivar.fits", "--maps", "other.fits", *FLAGS]) != 0
     assert "(Clenshaw-Curtis) but ivar.fits has" in capsys.readouterr().err
-    monkeypatch.setattr(loading, "MAX_NSIDE", 16)
-    assert main(["survey", "--sigma", "ivar.fits", *FLAGS]) != 0
-    assert "225.00 arcmin in CAR: average it down" in capsys.readouterr().err
+
+
+def test_the_remedy_for_half_arcminute_pixels_works(capsys):
+    """ACT's maps are Clenshaw-Curtis. The message's own calls are run."""
+    geometry = enmap.geometry(np.radians([[-4, 3], [2, -3]]), res=np.radians(1 / 120))
+    ivar = enmap.ndmap(1e-3 * (enmap.modrmap(*geometry) < np.radians(2.5)), geometry[1])
+    given = {"enmap": enmap, "np": np, "ivar": ivar}
+    given["map"] = enmap.ndmap(noise(ivar, np.random.default_rng(0)), ivar.wcs)
+    save("fine.fits", ivar, BUNIT="uK^-2")
+    assert main("survey --sigma fine.fits --fwhm 1.4".split()) == 1
+    calls = re.findall(r"enmap\.downgrade\(.*?\)", capsys.readouterr().err)
+    qu, weights, mask = (eval(call, given) for call in calls)
+    save("map.fits", qu, BUNIT="uK")
+    save("weights.fits", weights, BUNIT="uK^-2")
+    save("mask.fits", 1.0 * mask)
+    Path("s.toml").write_text(
+        "sigma = 'weights.fits'\nmask = 'mask.fits'\nmaps = ['map.fits']\nfwhm = 1.4\n"
+        "lmax = 600\nbands = [200, 400]"
+    )
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        survey = pcl.Settings.read("s.toml").load().surveys["survey"]
+    assert survey.depth == pytest.approx(0.5 / np.sqrt(1e-3), rel=0.01)
+    assert 41253 * survey.fsky == pytest.approx(np.pi * 2.5**2, rel=0.03)

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
-from purecl_nb.toolkit.files.wcs import grid_from_keywords, keywords_of
+from purecl_nb.toolkit.files.wcs import grid_from_wcs, keywords_of
 from purecl_nb.toolkit.maths.car import Car
 from purecl_nb.toolkit.maths.grid import Grid, Healpix
 
@@ -75,7 +75,7 @@ def stated_grid(maps: Any, name: str) -> Car | None:
     try:
         if maps.ndim < 2:
             raise ValueError("an enmap needs two axes")
-        return grid_from_keywords(maps.wcs.to_header(), maps.shape)
+        return grid_from_wcs(maps.wcs, maps.shape)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 

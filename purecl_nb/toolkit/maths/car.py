@@ -34,6 +34,9 @@ class Car(Grid):
         The position round the ring that each column holds, modulo `nphi`.
     frame
         The coordinates that its axes name: "C", "G" or "E".
+    shift
+        How far south of Fejér's the rings lie, in steps. Averaging a Clenshaw-Curtis
+        map down leaves them so. No sum over pixels needs them to lie anywhere special.
     """
 
     ntheta: int
@@ -43,6 +46,7 @@ class Car(Grid):
     rows: range
     columns: range
     frame: str = "C"
+    shift: float = 0.0
 
     uniform = False
     has_seams = False
@@ -71,7 +75,8 @@ class Car(Grid):
 
     @property
     def tiling(self) -> object:
-        return self.ntheta, self.nphi, self.on_poles, round(240 * self.phase)
+        origin = round(240 * self.first_ring), round(240 * self.phase)
+        return self.ntheta, self.nphi, *origin
 
     def rings(self) -> Rings:
         ring = np.arange(self._ring_count)
@@ -135,7 +140,7 @@ class Car(Grid):
     @property
     def first_ring(self) -> float:
         """The colatitude of the first ring, in steps."""
-        return 0.0 if self.on_poles else 0.5
+        return 0.0 if self.on_poles else 0.5 + self.shift
 
     @property
     def _ring_count(self) -> int:
@@ -149,5 +154,7 @@ class Car(Grid):
         steps = dict.fromkeys([21600 / self.nphi, 10800 / self.ntheta])
         arcmin = " by ".join(f"{step:.4g}" for step in steps)
         kind = "Clenshaw-Curtis" if self.on_poles else "Fejer"
-        shift = f", shifted by {self.phase:.2g} in longitude" * (abs(self.phase) > 2e-3)
-        return f"CAR pixels of {arcmin} arcmin ({kind}{shift})"
+        for axis, offset in ("latitude", -self.shift), ("longitude", self.phase):
+            if abs(offset) > 2e-3:
+                kind += f", shifted by {offset:.2g} in {axis}"
+        return f"CAR pixels of {arcmin} arcmin ({kind})"

@@ -1,5 +1,6 @@
 """Read the files that settings name, and make every check that is quick."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -20,6 +21,8 @@ from purecl_nb.toolkit.files.files import label
 from purecl_nb.toolkit.files.layout import check_grid
 from purecl_nb.toolkit.files.map_header import common_frame, read_header
 from purecl_nb.toolkit.files.maps import read_qu
+from purecl_nb.toolkit.maths.car import Car
+from purecl_nb.toolkit.maths.grid import Grid
 from purecl_nb.toolkit.storage import map_sets
 from purecl_nb.toolkit.storage.channel import Channel, about_channel
 from purecl_nb.toolkit.storage.channel_surveys import Filters, channel_surveys, for_each
@@ -107,7 +110,7 @@ def _check_headers(channels: list[Channel], simulated: list[str]) -> str | None:
     if grid.equivalent_nside > MAX_NSIDE:
         raise ValueError(
             f"{label(noises[0])} has {grid}, over the limit of {MAX_NSIDE} in nside, "
-            f"or {3600 / MAX_NSIDE:.2f} arcmin in CAR: average it down"
+            f"or {3600 / MAX_NSIDE:.2f} arcmin in CAR: average it down{_how(grid)}"
         )
     for path in [*noises, *maps, *simulated]:
         check_grid(read_header(path).grid, grid, label(path), label(noises[0]))
@@ -117,6 +120,19 @@ def _check_headers(channels: list[Channel], simulated: list[str]) -> str | None:
             f"channel {bare[0]} has no maps: give them for every channel, or for none"
         )
     return frame
+
+
+def _how(grid: Grid) -> str:
+    """Return the calls that average CAR maps down to a grid that is accepted."""
+    if not isinstance(grid, Car):
+        return ""
+    factors = range(math.ceil(grid.equivalent_nside / MAX_NSIDE), grid.ntheta + 1)
+    n = next((n for n in factors if grid.ntheta % n == grid.nphi % n == 0), "n")
+    return (
+        f". Cut every file alike, and use enmap.downgrade(map, {n}) and "
+        f"enmap.downgrade(ivar, {n}, op=np.sum), with the mask "
+        f"enmap.downgrade(ivar, {n}, op=np.all)"
+    )
 
 
 def _theory(name: str | None, folder: Path) -> Theory:

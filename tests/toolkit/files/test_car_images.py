@@ -7,8 +7,9 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 from pixell import enmap
-from support.maps.car import cut_out, inverse_variance, save
+from support.maps.car import CENTRE, cut_out, inverse_variance, save
 
 import purecl_nb as pcl
 from purecl_nb.toolkit.files.layout import stated_grid
@@ -182,20 +183,70 @@ def test_hits_are_counted_per_area(tmp_path):
     [
         ({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}, "only projection.*reproject"),
         ({"CTYPE1": "DEC--CAR", "CTYPE2": "RA---CAR"}, "transpose"),
-        ({"CRVAL2": -45.0}, "tilted.*reproject"),
+        ({"CRVAL2": -45.0, "LONPOLE": 180.0}, "tilted.*reproject"),
+        ({"CRVAL2": -45.0}, "cannot place the pixels"),
         ({"PC1_2": 0.1}, "tilted.*reproject"),
         ({"CDELT1": -2.9}, "does not tile.*fullsky_geometry"),
-        ({"CRPIX2": 24.25}, "does not tile.*fullsky_geometry"),
+        ({"PC001002": 0.17, "PC002001": -0.17}, "tilted.*reproject"),
+        ({"LONPOLE": 30.0, "CRVAL2": 10.0}, "tilted.*reproject"),
         ({"CRPIX2": 40.5}, "past a pole"),
         ({"CDELT1": -30.0}, "more than once round"),
         ({"CDELT2": 1e-9}, "outside the limits"),
         ({"CRPIX1": "left"}, "not a number"),
-        ({"CUNIT1": "rad"}, "give it in deg"),
+        ({"CUNIT1": "Hz"}, "CUNIT1"),
     ],
 )
 def test_other_grids_are_refused(keywords, cause, tmp_path):
     with pytest.raises(ValueError, match=f"ivar.fits: .*{cause}"):
         pcl.Survey(edited(tmp_path / "ivar.fits", IVAR, **keywords), unit="uK")
+
+
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"LONPOLE": 180.0},
+        {"PV1_4": -90.0},
+        {"LATPOLE": -90.0},
+        {"PC001001": -1.0, "PC002002": 0.5},
+        {"PC1_1": 1.0, "PC2_2": 1.0, "CD1_1": -1.0, "CD2_2": 1.0},
+        {"CROTA2": 180.0},
+        {"CUNIT1": "degree", "CUNIT2": "DEG"},
+        {"CUNIT1": "arcmin", "CDELT1": -120.0},
+        {"CRPIX2": 30.3},
+    ],
+    ids=str,
+)
+def test_the_pixels_are_where_astropy_puts_them(keywords, tmp_path):
+    usual = {"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "BUNIT": "uK"}
+    usual |= {"CRVAL1": 20.0, "CRPIX1": 10.0, "CRPIX2": 30.0, "CDELT1": -2, "CDELT2": 2}
+    header = fits.Header(usual | keywords)
+    fits.writeto(tmp_path / "map.fits", np.ones((2, 12, 20)), header)
+    qu, (row, column) = pcl.read_qu(tmp_path / "map.fits"), np.indices((12, 20))
+    world = WCS(header).wcs_pix2world(column.ravel(), row.ravel(), 0)
+    found = qu.grid.vectors(qu.grid.pixels_in(np.arange(qu.grid.size)))
+    np.testing.assert_allclose(found, hp.ang2vec(*world, lonlat=True), atol=1e-9)
+
+
+@pytest.mark.parametrize("factor", [2, 4, 5, 8])
+def test_a_clenshaw_curtis_map_may_be_averaged_down(factor, tmp_path):
+    fine = inverse_variance(cut_out(0.5, 24, "cc"), 24, 5.0)
+    ivar = enmap.downgrade(fine, factor, op=np.sum)
+    survey = pcl.Survey(save(tmp_path / "ivar.fits", ivar, BUNIT="uK^-2"), fwhm=300)
+    dec, ra = survey.cut(ivar.posmap(safe=False))
+    vectors = hp.ang2vec(np.pi / 2 - dec, ra)
+    np.testing.assert_allclose(survey.grid.vectors(survey.pixels), vectors, atol=1e-6)
+    areas = survey.pixel_area * survey.relative_areas
+    np.testing.assert_allclose(areas, survey.cut(ivar.pixsizemap()), rtol=1e-6)
+    weights = pcl.pure_weights(survey, pcl.taper(survey, edge=12), pcl.Bands([10, 30]))
+    pcl.write_weights(tmp_path / "weights.fits", weights)
+    assert pcl.read_weights(tmp_path / "weights.fits").survey.grid == survey.grid
+
+
+def test_another_projection_is_accepted_after_the_remedy():
+    tilted = enmap.geometry(CENTRE, np.radians(3), (20, 20), proj="tan")
+    ivar = enmap.project(inverse_variance(tilted, 24, 5.0), *GEOMETRY, order=1)
+    assert pcl.Survey(ivar, unit="uK^-2").fsky == pytest.approx(SURVEY.fsky, rel=0.3)
 
 
 def test_other_images_are_refused(tmp_path):
