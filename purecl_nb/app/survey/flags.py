@@ -5,6 +5,7 @@ import glob
 from pathlib import Path
 from typing import Any
 
+from purecl_nb.toolkit.files.files import expanded
 from purecl_nb.toolkit.storage.loading import MAX_NSIDE
 from purecl_nb.toolkit.storage.settings import Settings, from_table
 
@@ -115,4 +116,4 @@ def settings_of(arguments: argparse.Namespace) -> Settings:
 def _absolute(paths: str | list[str], folder: Path) -> Any:
     if isinstance(paths, list):
         return [_absolute(path, folder) for path in paths]
-    return str(folder / Path(paths).expanduser())
+    return str(folder / expanded(paths))

@@ -35,6 +35,11 @@ def is_file(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
+def expanded(path: File) -> Path:
+    """Return a path with any home folder spelt out. "~hits.fits" is only a name."""
+    return Path(os.path.expanduser(path))
+
+
 def label(path: File) -> str:
     """Return the path as messages show it, on one line."""
     return "".join(c if c.isprintable() else "?" for c in os.fspath(path))
@@ -54,7 +59,7 @@ def named_in_errors(path: File) -> Iterator[None]:
 def opened(path: File) -> Iterator[Stream]:
     """Open a file for reading bytes, decompressing it if it is gzipped."""
     try:
-        raw = Path(path).expanduser().open("rb")
+        raw = expanded(path).open("rb")
     except OSError as error:
         raise type(error)(f"{label(path)}: {error.strerror}") from None
     with raw:
@@ -141,8 +146,9 @@ def table_columns(
     return columns
 
 
-def map_image_keywords(path: File) -> dict[str, Any] | None:
-    """Return the keywords of a file's image of the sky, unless a table comes first."""
+def map_images(path: File) -> list[dict[str, Any]]:
+    """Return the keywords of each image of the sky that comes before any table."""
+    found: list[dict[str, Any]] = []
     primary: dict[str, Any] = {}
     with opened(path) as stream:
         for keywords, _ in _headers(path, stream):
@@ -150,13 +156,13 @@ def map_image_keywords(path: File) -> dict[str, Any] | None:
             if _is_table(keywords):
                 break
             if _is_map_image(keywords):
-                return primary | keywords
-    return None
+                found.append(primary | keywords)
+    return found
 
 
-def image_planes(path: File, indices: list[int]) -> NDArray[np.float64]:
-    """Return some planes of that image, each flat, with NaN for blank integers."""
-    with _extension(path, _is_map_image, 0) as unit:
+def image_planes(path: File, indices: list[int], number: int) -> NDArray[np.float64]:
+    """Return some planes of one such image, each flat, with NaN for blank integers."""
+    with _extension(path, _is_map_image, number) as unit:
         leading = unit.shape[:-2]
         planes = np.empty((len(indices), *unit.shape[-2:]))
         for plane, index in zip(planes, indices, strict=True):

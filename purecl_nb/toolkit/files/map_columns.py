@@ -45,8 +45,11 @@ def read_columns(
     needed = 8 * (len(columns) + 1) * grid.size + 8 * (len(columns) + 2) * header.listed
     remedy = "average the map down" + ", or cut it" * header.is_image
     require_memory(needed, f"reading {grid}", remedy)
+    if header.is_image and header.extensions == 1:
+        return _without_sentinels(image_planes(path, columns, 0), header)
     if header.is_image:
-        return _without_sentinels(image_planes(path, columns), header)
+        planes = np.vstack([image_planes(path, [0], number) for number in columns])
+        return _without_sentinels(planes, header)
     maps = np.full((len(columns), grid.size), np.nan)
     width = len(header.columns) // header.extensions
     for table in {i // width for i in columns}:

@@ -5,7 +5,7 @@ import re
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice, product
+from itertools import islice, product, takewhile
 from typing import Any
 
 from purecl_nb.toolkit.files.files import (
@@ -14,7 +14,7 @@ from purecl_nb.toolkit.files.files import (
     column_names,
     is_fits_image,
     label,
-    map_image_keywords,
+    map_images,
     named_in_errors,
     table_keywords,
     tables,
@@ -52,8 +52,8 @@ class MapHeader:
     first_pixel
         The pixel of the first value, when there is no such column.
     convention
-        POLCCONV in capitals, if given. It counts in an image only with a STOKES axis,
-        and is "UNSTATED" if that axis comes without it.
+        POLCCONV in capitals, if given. It counts in a single image only with a STOKES
+        axis, and is "UNSTATED" if that axis comes without it.
     bad_value
         BAD_DATA, if given.
     listed
@@ -61,8 +61,9 @@ class MapHeader:
     weighted
         Whether the header says that the map is multiplied by its weights.
     extensions
-        3 for HEALPix's polarised cut-sky layout, or else 1. The columns of its three
-        tables are listed in turn, with I_, Q_ or U_ before their names.
+        How many hold the columns. HEALPix's polarised cut-sky layout has three tables,
+        whose columns are listed in turn, with I_, Q_ or U_ before their names. A CAR
+        map may have an image for each Stokes parameter.
     """
 
     grid: Grid
@@ -154,8 +155,8 @@ def _decorated(letters: str, words: str) -> str:
 def read_header(path: File) -> MapHeader:
     """Look at a map's FITS file without reading its pixels."""
     with named_in_errors(path):
-        if image := map_image_keywords(path):
-            return _parse_image(image)
+        if images := map_images(path):
+            return _stokes_images(images) or _parse_image(images[0])
         if is_fits_image(path):
             raise ValueError(
                 "this is a FITS image with no world coordinates (CTYPE1), not a "
@@ -235,6 +236,32 @@ def _parse_image(keywords: dict[str, Any]) -> MapHeader:
         bad_value=bad_value if isinstance(bad_value, int | float) else None,
         listed=grid.size,
         weighted=word("WEIGHTED") in _TRUE,
+    )
+
+
+def _stokes_images(images: list[dict[str, Any]]) -> MapHeader | None:
+    """Return the first images as one, if they are T, Q and U, or Q and U.
+
+    POLTYPE or EXTNAME says which is which. Three that have no names are in that order.
+    """
+    names = [_word(x, "POLTYPE") or _word(x, "EXTNAME") or "" for x in images]
+    if len(names) == 3 and set(names) <= {"", "PRIMARY"}:
+        names = ["T", "Q", "U"]
+    is_stokes = re.compile(_decorated("[ITQU]", r"MAP|\W|_")).fullmatch
+    names = list(takewhile(is_stokes, names[:3]))
+    parts = [_parse_image(keywords) for keywords in images[: len(names)]]
+    if len(parts) < 2 or any(len(part.columns) > 1 for part in parts):
+        return None
+    if len({part.grid for part in parts}) > 1:
+        raise ValueError(f"the images {names} differ in their pixels")
+    last = images[len(parts) - 1]
+    return replace(
+        parts[0],
+        columns=tuple(names),
+        units=tuple(part.unit for part in parts),
+        convention=_word(last, "POLCCONV") or _word(last, "POLCONV"),
+        weighted=any(part.weighted for part in parts),
+        extensions=len(parts),
     )
 
 

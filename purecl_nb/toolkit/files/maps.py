@@ -129,7 +129,8 @@ def _qu_columns(path: File, header: MapHeader) -> list[int]:
     if header.is_image:
         raise ValueError(
             f"no single Q and U pair among the image's planes, {list(header.columns)}: "
-            "save one map, of shape (3, ny, nx) or (2, ny, nx)"
+            "save one map, of shape (3, ny, nx) or (2, ny, nx), or start the file with "
+            "images whose EXTNAME is T, Q and U"
         )
     values = header.value_columns
     unnamed = all(

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from purecl_nb.toolkit.files.bandpass import RESPONSES
+from purecl_nb.toolkit.files.files import expanded
 
 PER_SPLIT = ("depth", "hits", "sigma", "filter", "skies_after")
 """The keys that may be lists, with one entry for each split."""
@@ -112,7 +113,7 @@ class Channel:
         def found(name: str | list[str]) -> Any:
             if isinstance(name, list):
                 return [found(one) for one in name]
-            return str(folder / Path(name).expanduser())
+            return str(folder / expanded(name))
 
         table = self.table
         return replace(self, **{x: found(table[x]) for x in _FILES if x in table})

@@ -17,7 +17,7 @@ from purecl_nb.toolkit.channels.noise_maps import check_noise_count
 from purecl_nb.toolkit.channels.simulations import check_count
 from purecl_nb.toolkit.checks.observed import observed
 from purecl_nb.toolkit.files.bandpass import read_bandpass
-from purecl_nb.toolkit.files.files import label
+from purecl_nb.toolkit.files.files import expanded, label
 from purecl_nb.toolkit.files.layout import check_grid
 from purecl_nb.toolkit.files.map_header import common_frame, read_header
 from purecl_nb.toolkit.files.maps import read_qu
@@ -140,7 +140,7 @@ def _theory(name: str | None, folder: Path) -> Theory:
     standard = Theory.planck2018()
     if name is None:
         return standard
-    own = Theory.read(folder / Path(name).expanduser())
+    own = Theory.read(folder / expanded(name))
     warnings.warn(
         f"{label(name)} gives no tensor spectrum, so the forecast for r borrows the "
         "template of the Planck 2018 cosmology",

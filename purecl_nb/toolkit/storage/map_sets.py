@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from purecl_nb.core.arrays import Real
-from purecl_nb.toolkit.files.files import label
+from purecl_nb.toolkit.files.files import expanded, label
 from purecl_nb.toolkit.files.maps import read_qu
 from purecl_nb.toolkit.storage.channel import Channel
 
@@ -94,15 +94,26 @@ def _patterns(channel: Channel, key: str) -> list[str]:
 
 
 def _matches(pattern: str, folder: Path, key: str) -> list[str]:
-    """Return a pattern's files, sorted with numbers by value, so that 9 precedes 10."""
-    names = glob.glob(os.path.expanduser(pattern), root_dir=folder)
-    if not names:
+    """Return a pattern's files, sorted with numbers by value, so that 9 precedes 10.
+
+    Brackets belong to a name, as in "run[1]", wherever there is one that has them.
+    """
+    paths = [folder.absolute()]
+    for part in expanded(pattern).parts:
+        literal = part.replace("[", "[[]")
+        paths = [
+            path / name
+            for path in paths
+            for name in glob.glob(literal, root_dir=path)
+            or glob.glob(part, root_dir=path)
+        ]
+    if not paths:
         raise ValueError(f"{key}: no file matches {label(folder / pattern)}")
 
     def padded(name: str) -> tuple[str, str]:
         return re.sub(r"\d+", lambda digits: digits[0].zfill(30), name), name
 
-    return [str(folder.absolute() / name) for name in sorted(names, key=padded)]
+    return sorted(map(str, paths), key=padded)
 
 
 def _check_distinct(

@@ -8,7 +8,7 @@ from typing import Any
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.toolkit.files.bandpass import read_bandpass
-from purecl_nb.toolkit.files.files import File, named_in_errors
+from purecl_nb.toolkit.files.files import File, expanded, named_in_errors
 from purecl_nb.toolkit.storage.channel import (
     CHANNEL_KEYS,
     Channel,
@@ -99,8 +99,8 @@ class Settings:
             about = checked({x: table.pop(x) for x in own if x in table}, own)
             if about.get("format_version", 1) > FORMAT_VERSION:
                 raise ValueError("a later release wrote this file: upgrade purecl-nb")
-            folder = Path(about.get("folder", "")).expanduser()
-            return from_table(table, Path(path).expanduser().parent / folder, changes)
+            folder = expanded(about.get("folder", ""))
+            return from_table(table, expanded(path).parent / folder, changes)
 
     def load(self) -> Inputs:
         """Read the files, make every quick check, and return what an analysis needs.
@@ -153,7 +153,7 @@ class Settings:
         for table in tables:
             lines += ["", "[[channel]]", *assignments(table)]
         text = "\n".join(lines) + "\n"
-        Path(path).expanduser().write_text(text, "utf-8", "surrogateescape")
+        expanded(path).write_text(text, "utf-8", "surrogateescape")
 
 
 _RUN_KEYS = {

@@ -74,6 +74,45 @@ def test_the_sign_of_u_is_pixell_s(keywords, warns, tmp_path):
     np.testing.assert_allclose(np.sin(offset / 2), 0, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "key, names, sign, keywords",
+    [
+        ("POLTYPE", "TQU", 1, {}),
+        ("POLTYPE", ["T", "Q", "U", "TT"], -1, {"POLCCONV": "IAU"}),
+        ("EXTNAME", ["U_STOKES", "Q_STOKES"], 1, {}),
+        ("OBJECT", "TQU", 1, {}),
+    ],
+)
+@pytest.mark.parametrize("primary", [False, True])
+def test_each_stokes_parameter_may_have_its_own_image(
+    primary, key, names, sign, keywords, tmp_path
+):
+    header, planes = (
+        dict(IQU.wcs.to_header(), BUNIT="mK"),
+        dict(zip("TQU", IQU, strict=True)),
+    )
+    units = fits.HDUList([] if primary else [fits.PrimaryHDU()])
+    for name in names:
+        units.append(fits.ImageHDU(planes[name[0]], fits.Header(header | keywords)))
+        units[-1].header[key] = name
+    units.writeto(tmp_path / "map.fits")
+    found = SURVEY.cut(pcl.read_qu(tmp_path / "map.fits"))
+    np.testing.assert_allclose(found, 1e3 * SURVEY.cut(IQU[1:]) * [[1], [sign]])
+
+
+def test_images_that_are_not_stokes_parameters_are_left_alone(tmp_path):
+    path = save(tmp_path / "ivar.fits", IVAR, BUNIT="uK^-2")
+    for name in "HITS", "MASK":
+        fits.append(
+            path,
+            1.0 * (IVAR > 0),
+            fits.Header(dict(IVAR.wcs.to_header(), EXTNAME=name)),
+        )
+    assert np.array_equal(pcl.Survey(path).noise, SURVEY.noise)
+    with pytest.raises(ValueError, match="images whose EXTNAME is T, Q and U"):
+        pcl.read_qu(path)
+
+
 def test_a_stokes_axis_may_start_at_q(tmp_path):
     keywords = STOKES | {"CRVAL3": 2.0, "POLCCONV": "IAU", "BUNIT": "mK"}
     path = edited(tmp_path / "map.fits.gz", IQU[1:].astype(np.float32), **keywords)

@@ -125,6 +125,14 @@ def test_the_folder_may_start_from_home(tmp_path, monkeypatch):
     assert read(f"folder = '~/{tmp_path.name}'\n" + ONE).folder == tmp_path
 
 
+def test_a_name_may_start_with_a_tilde():
+    os.rename("hits.fits", "~hits.fits")
+    Path("~s.toml").write_text(ONE)
+    flags = _parser().parse_args("survey ~s.toml --hits ~hits.fits".split())
+    for settings in settings_of(flags), read(ONE, hits="~hits.fits"):
+        assert settings.load().surveys["survey"].depth == pytest.approx(20)
+
+
 @pytest.mark.parametrize("text", [ONE, ONE + A + B])
 def test_changed_settings_write_their_changes(text):
     settings = read("qml = 20\n" + text)

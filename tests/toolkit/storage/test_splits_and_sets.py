@@ -144,6 +144,24 @@ def test_matches_pair_up_and_are_read_on_demand(key):
 
 
 @pytest.mark.parametrize(
+    ("pattern", "names"),
+    [
+        ("run[1]/x*", ["run[1]/x0", "run[1]/x1"]),
+        ("run[1]/x[1-5]", ["run[1]/x1"]),
+        ("run[12]/x0", ["run1/x0"]),
+        ("run[[]1]/x0", ["run[1]/x0"]),
+    ],
+)
+def test_brackets_belong_to_a_folder_that_has_them(pattern, names):
+    for folder in "run[1]", "run1":
+        os.mkdir(folder)
+        Path(folder, "x0").touch()
+        Path(folder, "x1").touch()
+    settings = read(f"{EVEN}maps = ['m0.fits']\nnoise_maps = ['{pattern}']")
+    assert [os.path.relpath(x) for x in settings.noise_maps().files] == names
+
+
+@pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("simulations = ['x*', 'none*']", "no file matches none"),
