@@ -15,7 +15,7 @@ from purecl_nb.toolkit.channels.estimator import JointEstimator
 from purecl_nb.toolkit.channels.results import Label, Pair
 from purecl_nb.toolkit.channels.sky import Sky
 from purecl_nb.toolkit.estimator import Estimator
-from purecl_nb.toolkit.files.files import File, label
+from purecl_nb.toolkit.files.files import File, expanded, label
 from purecl_nb.toolkit.storage.joint_sacc import (
     channel_entries,
     unpack_channels,
@@ -196,7 +196,7 @@ def read_sacc(path: File) -> StoredSpectra:
     check_headers(path)
     damaged = OSError(f"{label(path)}: not a SACC file of ours, or truncated")
     try:
-        data = sacc.Sacc.load_fits(str(Path(path).expanduser()))
+        data = sacc.Sacc.load_fits(str(expanded(path)))
     except (OSError, LookupError, TypeError, ValueError, RuntimeError):
         raise damaged from None
     if not (len(data) and data.has_covariance() and data.metadata):

@@ -5,14 +5,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from purecl_nb.disk import draft_of
-from purecl_nb.toolkit.files.files import File, label, table_keywords, tables
+from purecl_nb.toolkit.files.files import File, expanded, label, table_keywords, tables
 
 
 @contextmanager
 def replacing(path: File) -> Iterator[Path]:
     """Yield a `draft_of` a user's file, following links and naming it in errors."""
     try:
-        with draft_of(Path(path).expanduser().resolve()) as draft:
+        with draft_of(expanded(path).resolve()) as draft:
             yield draft
     except OSError as error:
         raise type(error)(f"{label(path)}: {error.strerror or error}") from None

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from astropy.utils.exceptions import AstropyWarning
 
 from purecl_nb.core.bands import Bands
 from purecl_nb.core.weights import BandWeights, Convergence, Weights
-from purecl_nb.toolkit.files.files import File, label, table_keywords
+from purecl_nb.toolkit.files.files import File, expanded, label, table_keywords
 from purecl_nb.toolkit.files.wcs import grid_from_keywords, keywords_of
 from purecl_nb.toolkit.maths.car import Car
 from purecl_nb.toolkit.running.limits import require_memory
@@ -93,7 +92,7 @@ def read_weights(path: File, *, filter: Any = None) -> Weights:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", AstropyWarning)  # as for a wrong checksum
-            with Path(path).expanduser().open("rb") as file:
+            with expanded(path).open("rb") as file:
                 with fits.open(file, checksum=True, memmap=False) as units:
                     weights = _weights(units)
                     if filter is None:
