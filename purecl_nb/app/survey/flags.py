@@ -19,6 +19,7 @@ _SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
         "hits": _flag(str, "FILE", f"map of hits: CAR, or to nside {MAX_NSIDE}"),
         "depth": _flag(float, "X", "uK-arcmin on Q and U, at the hit-weighted mean"),
         "sigma": _flag(str, "FILE", "each pixel's RMS, variance, covariance or weight"),
+        "noise-unit": _flag(str, "U", "such as K^-2: overrides the header of --sigma"),
         "column": _flag(str, "C", "column of --hits or --sigma: a name, or from 0"),
         "mask": _flag(str, "FILE", "map of the pixels to keep"),
         "mask-column": _flag(str, "C", "column of --mask"),

@@ -3,7 +3,7 @@
 import re
 import warnings
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +12,9 @@ from purecl_nb.toolkit.files.files import File, label, named_in_errors
 from purecl_nb.toolkit.files.layout import shaped
 from purecl_nb.toolkit.files.map_columns import Column, choose, read_columns
 from purecl_nb.toolkit.files.map_header import MapHeader, read_header
-from purecl_nb.toolkit.files.sky import is_missing
+from purecl_nb.toolkit.files.sky import is_missing, thinned
 from purecl_nb.toolkit.files.units import Unit, parse_unit, warn_of_override
+from purecl_nb.toolkit.maths.grid import Grid
 
 Array = NDArray[np.float64]
 
@@ -26,14 +27,54 @@ _WORDS = {
 }
 _ANY_WORD = "|".join(_WORDS.values())
 _KINDS = {RMS: "an RMS", VARIANCE: "a variance", INVERSE: "an inverse variance"}
-_PLAUSIBLE_RMS = 1e-5, 1e5  # uK in a pixel
+_POSSIBLE_DEPTHS = 0.01, 1e5  # uK-arcmin
+_LIKELY_DEPTHS = 0.5, 1000
+_USUAL_UNITS = [f"{x}K{power}" for power in ("^-2", "^2", "") for x in ("", "m", "u")]
 _ASSUMED = ", so it is taken for an inverse variance in uK^-2; give the unit if not"
+_ARBITRARY = "Weights in arbitrary units are hits, and need a depth"
 _PLANES = (
     ", but noise has one, or one for each Stokes parameter, or a matrix of 2 by 2 or "
     "3 by 3"
 )
 LEAST_CONDITION = 1e-6
 """A pixel is unobserved if its Q-U matrix has eigenvalues in a smaller ratio."""
+
+
+class _Level(NamedTuple):
+    """A noise map's median value as it is stored, and its pixels' side in arcmin."""
+
+    median: float
+    side: float
+
+    @classmethod
+    def of(cls, planes: Array, grid: Grid) -> "_Level":
+        """Return that of the last plane, which is the noise of U."""
+        observed = planes[-1][planes[-1] > 0]
+        median = np.median(thinned(observed, 10**5)) if observed.size else np.nan
+        return cls(float(median), 60 * np.degrees(np.sqrt(grid.pixel_area)))
+
+    def depth(self, unit: Unit) -> float:
+        """Return the noise in uK-arcmin, if the values are in this unit."""
+        return unit.microkelvins * self.median ** (1 / unit.power) * self.side
+
+    def within(self, depths: tuple[float, float], unit: Unit) -> bool:
+        """Tell whether this unit puts the depth between two limits."""
+        return depths[0] < self.depth(unit) < depths[1]
+
+    def check(self, unit: Unit) -> None:
+        """Refuse a unit that gives a depth which no survey has, and suggest others."""
+        if np.isnan(self.median) or self.within(_POSSIBLE_DEPTHS, unit):
+            return
+        likely = [
+            f"{text!r} would give {self.depth(other):.3g}"
+            for text in _USUAL_UNITS
+            if self.within(_LIKELY_DEPTHS, other := parse_unit(text))
+        ]
+        raise ValueError(
+            f"as {_KINDS[unit.power]} in its stated or assumed unit, the noise is "
+            f"{self.depth(unit):.2g} uK-arcmin, which no survey has: give the right "
+            f"unit with unit= or --noise-unit. {', and '.join(likely) or _ARBITRARY}"
+        )
 
 
 def read_noise(path: File, *, unit: str | None = None, column: Column = None) -> Array:
@@ -64,11 +105,13 @@ def read_noise(path: File, *, unit: str | None = None, column: Column = None) ->
             words = _WORDS[RMS] if header.named(_WORDS[RMS]) else _ANY_WORD
             columns = choose(header, column, words, "the noise")
         values = read_columns(path, header, columns)
-        found = _units(name, header, columns, unit, values[-1])
+        level = _Level.of(values, header.grid)
+        found = _units(name, header, columns, unit, level)
         values *= np.array([[x.microkelvins**x.power] for x in found])
         power = found[0].power
         if column is None and columns == header.signal():
             values = _from_stokes_names(path, header, values, found[0])
+        level.check(found[-1])
         qq_and_uu = matrix[-3::2]
         if power == INVERSE and column is not None and columns[0] in qq_and_uu:
             # One element of an inverse matrix is not the inverse of a variance.
@@ -97,7 +140,7 @@ def noise_from_array(values: Any, unit: str | None) -> Array:
     return as_noise(np.atleast_2d(values), power)
 
 
-def noise_from_enmap(planes: Array, unit: str | None) -> Array:
+def noise_from_enmap(planes: Array, grid: Grid, unit: str | None) -> Array:
     """Return what `read_noise` would for an enmap, given with each plane flat.
 
     With no unit it is an inverse variance, as an image is. A plain temperature makes
@@ -114,7 +157,10 @@ def noise_from_enmap(planes: Array, unit: str | None) -> Array:
     else:
         raise ValueError(f"the noise has planes of shape {planes.shape[:-1]}{_PLANES}")
     values = np.where(is_missing(rows), np.nan, rows.astype(float))
-    return _scaled_noise(values, Unit(scale, power), unit)
+    noise = _scaled_noise(values, Unit(scale, power), unit)
+    if (scale, power) != (1, RMS):  # an RMS in uK may be that of an ideal survey
+        _Level.of(values, grid).check(Unit(scale, power))
+    return noise
 
 
 def _from_image(
@@ -139,6 +185,7 @@ def _from_image(
         values = _without_temperature(values, power)
     scale = parse_unit(unit or header.unit or "uK").microkelvins
     noise = _scaled_noise(values, Unit(scale, power), unit or header.unit)
+    _Level.of(values, header.grid).check(Unit(scale, power))
     if len(values) > 2 and header.is_iau():
         noise[1] *= -1  # QU
     return noise
@@ -146,10 +193,19 @@ def _from_image(
 
 def _without_temperature(planes: Array, power: int) -> Array:
     """Drop the first of three planes, unless they are QQ, QU and UU and not I, Q, U."""
-    if len(planes) < 3:
+    if len(planes) < 3 or (power != RMS and _are_qu_and_uu(*planes[1:])):
         return planes
-    is_matrix = power != RMS and np.any((planes[1] <= 0) & (planes[2] > 0))
-    return planes if is_matrix else planes[1:]
+    return planes[1:]
+
+
+def _are_qu_and_uu(second: Array, third: Array) -> bool:
+    """Tell the last two of QQ, QU and UU from the last two of II, QQ and UU.
+
+    QQ is about as large as UU, whereas QU is mostly far smaller, or often negative.
+    """
+    both = (third > 0) & np.isfinite(second)
+    ratio = second[both] / third[both]
+    return bool(ratio.size and (np.median(ratio) < 0.25 or np.mean(ratio < 0) > 0.05))
 
 
 def _scaled_noise(values: Array, unit: Unit, written: str | None) -> Array:
@@ -217,20 +273,20 @@ def _matrix(header: MapHeader) -> list[int]:
 
 
 def _units(
-    name: str, header: MapHeader, columns: list[int], unit: str | None, last: Array
+    name: str, header: MapHeader, columns: list[int], unit: str | None, level: _Level
 ) -> list[Unit]:
     """Return the columns' units, from `unit`, the header and the columns' names.
 
     The scale is the user's, or else the header's. The power says what kind of noise
     this is. It comes from the first of these that tells: the user's unit, the header's
-    unit, the name of the last column, and the size of its values, `last`.
+    unit, the name of the last column, and the `level` of its values.
     """
     title = re.sub(r"[\W_]", "", header.columns[columns[-1]])
     stated = _stated_units(name, header, columns, unit, title)
     found = [parse_unit(unit or own or "uK") for own in stated]
     power = _stated_power(name, title, unit, stated[-1])
     if power is None:
-        power = _implied_power(title, last, found[-1].microkelvins)
+        power = _implied_power(title, level, found[-1].microkelvins)
     if power not in _KINDS or len({x.power for x in found}) > 1:
         raise ValueError(
             f"{unit or stated} is not the unit of an RMS, a variance or its inverse"
@@ -291,7 +347,7 @@ def _overridden_power(name: str, in_header: str, unit: str) -> int:
     return RMS
 
 
-def _implied_power(title: str, values: Array, microkelvins: float) -> int:
+def _implied_power(title: str, level: _Level, microkelvins: float) -> int:
     """Return the power that a column's name implies, when its unit is a plain "K"."""
     named = _named_power(title)
     if named == INVERSE and re.search("SIGMA|RMS|STD", title):
@@ -300,7 +356,7 @@ def _implied_power(title: str, values: Array, microkelvins: float) -> int:
             "'K^-2' if it is the latter"
         )
     if _is_bare_matrix(title):
-        return _plausible_power(values, microkelvins, title)
+        return _plausible_power(level, microkelvins, title)
     return named or RMS
 
 
@@ -314,12 +370,13 @@ def _is_bare_matrix(title: str) -> bool:
     return bool(re.search("QQ|UU|^II$", title)) and not says_which
 
 
-def _plausible_power(values: Array, microkelvins: float, title: str) -> int:
+def _plausible_power(level: _Level, microkelvins: float, title: str) -> int:
     """Tell a variance from its inverse, if only one of them gives a possible noise."""
-    typical = np.median(values[values > 0]) if np.any(values > 0) else 1.0
-    least, most = _PLAUSIBLE_RMS
-    rms = {p: microkelvins * typical ** (1 / p) for p in (VARIANCE, INVERSE)}
-    powers = [p for p in rms if least < rms[p] < most]
+    powers = [
+        power
+        for power in (VARIANCE, INVERSE)
+        if level.within(_POSSIBLE_DEPTHS, Unit(microkelvins, power))
+    ]
     if len(powers) != 1:
         raise ValueError(_ambiguous(title))
     return powers[0]
@@ -336,7 +393,7 @@ def _from_stokes_names(path: File, header: MapHeader, qu: Array, unit: Unit) -> 
     """Return the noise in a file whose columns have healpy's default names.
 
     Three variances may be QQ, QU and UU, as TOAST writes them, and then the second is
-    somewhere not positive. Otherwise the last two columns belong to Q and U.
+    small. Otherwise the last two columns belong to Q and U.
     """
     if unit.power == RMS and (negative := np.count_nonzero((qu < 0).any(axis=0))):
         raise ValueError(
@@ -344,7 +401,7 @@ def _from_stokes_names(path: File, header: MapHeader, qu: Array, unit: Unit) -> 
             "pixels are negative, and no other column holds the noise"
         )
     three = len(header.value_columns) == 3
-    if three and unit.power != RMS and np.any((qu[0] <= 0) & (qu[1] > 0)):
+    if three and unit.power != RMS and _are_qu_and_uu(*qu):
         first = read_columns(path, header, header.value_columns[:1])
         return np.vstack([first * unit.microkelvins**unit.power, qu])
     if three or unit.power == RMS:

@@ -18,7 +18,7 @@ _FILES = (
 ).split()
 # Two ways to say one thing. A key from either side replaces all of the other side.
 _ALTERNATIVES = [
-    ({"hits", "depth"}, {"sigma"}),
+    ({"hits", "depth"}, {"sigma", "noise_unit"}),
     ({"fwhm"}, {"beam"}),
     ({"knee", "slope"}, {"noise_spectrum"}),
     ({"frequency"}, {"bandpass", "bandpass_response"}),
@@ -29,6 +29,7 @@ _ALTERNATIVES = [
 _DETAILS = {
     "slope": "knee",
     "mask_column": "mask",
+    "noise_unit": "sigma",
     "filter_noise": "filter",
     "skies_before": "skies_after",
     "bandpass_response": "bandpass",
@@ -49,6 +50,7 @@ class Channel:
     hits: str | list[str] | None = None
     depth: float | list[float] | None = None
     sigma: str | list[str] | None = None
+    noise_unit: str | None = None
     column: str | int | None = None
     mask: str | None = None
     mask_column: str | int | None = None
@@ -75,6 +77,8 @@ class Channel:
             raise ValueError("give either --hits FILE with --depth X, or --sigma FILE")
         if (self.hits is None) != (self.depth is None):
             raise ValueError("--hits needs --depth (uK-arcmin), and --sigma takes none")
+        if self.hits and self.noise_unit:
+            raise ValueError("--noise-unit describes --sigma, and not --hits")
         if (self.fwhm is None) == (self.beam is None):
             raise ValueError("give either --fwhm X, in arcmin, or --beam FILE")
         if self.mask_column is not None and self.mask is None:

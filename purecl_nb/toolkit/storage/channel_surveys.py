@@ -78,7 +78,8 @@ def _sigmas(channel: Channel, count: int) -> list[dict[str, Any]]:
     found = []
     for path in for_each(channel.sigma, 1):
         # The unit is meant for the maps, if there are any and the noise has its own.
-        unit = None if channel.maps and read_header(path).unit else channel.unit
+        shared_unit = None if channel.maps and read_header(path).unit else channel.unit
+        unit = channel.noise_unit or shared_unit
         found.append({"sigma": path, "unit": unit, "column": channel.column})
     if len(found) == count:
         return found

@@ -26,7 +26,7 @@ from purecl_nb.toolkit.storage.toml_table import (
     read_toml,
 )
 
-FORMAT_VERSION = 2  # it only adds to version 1, which is therefore read in the same way
+FORMAT_VERSION = 3  # each only adds to the last, so all are read in the same way
 
 
 @dataclass(frozen=True, kw_only=True)

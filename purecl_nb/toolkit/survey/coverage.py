@@ -35,7 +35,7 @@ def from_noise(sigma: Any, unit: str | None, column: Column) -> Coverage:
         sigma = Quantity(sigma)
     grid, given = flattened(sigma, "sigma")
     if is_enmap(sigma):
-        noise = noise_from_enmap(given, unit)
+        noise = noise_from_enmap(given, grid, unit)
     elif unit is not None or isinstance(given, Quantity):
         noise = noise_from_array(given, unit)
     else:

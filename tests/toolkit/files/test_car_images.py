@@ -185,6 +185,34 @@ def test_every_kind_of_noise_gives_one_survey(image, keywords, unit, tmp_path):
     )
 
 
+@pytest.mark.parametrize("stated", ["K", "K^2", "uK^-2"])
+def test_weights_under_a_wrong_unit_are_refused_with_the_right_one(stated, tmp_path):
+    weights = 1e12 * IVAR * np.array([2, 1, 1])[:, None, None]
+    path = save(tmp_path / "weights.fits", weights, BUNIT=stated)
+    for source, unit in (path, None), (weights, stated):
+        with pytest.raises(
+            ValueError, match=r"no survey has.* 'K\^-2' would give \d\."
+        ):
+            pcl.Survey(source, unit=unit)
+
+
+@pytest.mark.parametrize(
+    "factors, right",
+    [
+        ([2, 0.99, 1.01], [1 / 0.99, 0, 1 / 1.01]),
+        ([1, 0, 1], [1, 0, 1]),
+        ([1, 0.1, 1], np.array([1, -0.1, 1]) / 0.99),
+        ([1, -0.6, 1], np.array([1, 0.6, 1]) / 0.64),
+    ],
+)
+def test_most_pixels_decide_what_three_planes_mean(factors, right):
+    planes = IVAR * np.array(factors)[:, None, None]
+    planes[1][IVAR == IVAR.max()] = 0
+    survey = pcl.Survey(planes, unit="uK^-2")
+    found = np.median(survey.noise_covariance * survey.cut(IVAR), axis=1)
+    np.testing.assert_allclose(found, right)
+
+
 def test_noise_with_no_unit_is_an_inverse_variance(tmp_path):
     for source in IVAR, save(tmp_path / "ivar.fits", IVAR):
         with pytest.warns(UserWarning, match="inverse variance in uK"):

@@ -100,6 +100,15 @@ def test_three_columns_of_i_q_and_u(power, unit, save):
         assert read_noise(path)[:, 0] == pytest.approx([4, 0, 9])
 
 
+def test_one_pixel_does_not_make_three_columns_a_matrix(save):
+    variances = np.outer([1, 2, 3], ONES)
+    variances[1, 0] = 0
+    with pytest.warns(UserWarning, match="no column is named as noise"):
+        assert read_noise(save(variances, units="uK^2"))[:, 1] == pytest.approx(
+            [2, 0, 3]
+        )
+
+
 def test_the_iau_convention_flips_qu(save):
     path = save(COVARIANCE, units="K^2", POLCCONV="IAU")
     assert read_noise(path) == pytest.approx(RIGHT * [[1], [-1], [1]])
@@ -127,9 +136,11 @@ def test_unit_does_not_silently_override_another_kind(save):
         (ONES, ["IVAR"], "K^2", "named as an inverse variance"),
         (ONES, ["VAR"], "uK_RJ^2", "Rayleigh-Jeans"),
         (ONES, ["INV_SIGMA"], "K", "one over an RMS or over a variance"),
+        (1e-7 * ONES, ["RMS"], "uK", "no survey has.* 'K' would give 352"),
+        (1e28 * ONES, ["IVAR"], "K^-2", "no survey has.* arbitrary units"),
         (ONES, ["T"], "1/K", "not the unit of an RMS"),
         (-ONES, ["VAR"], "K^2", "12 pixels are negative"),
-        ([ONES, 2 * ONES, ONES], SIX[3:], "K^2", "not positive definite"),
+        ([ONES, 2 * ONES, ONES], SIX[3:], "uK^2", "not positive definite"),
         ([ONES, 0 * ONES, ONES], SIX[3:], "uK", "or to its inverse"),
     ],
 )

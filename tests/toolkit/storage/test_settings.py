@@ -45,7 +45,7 @@ def read(text, **changes):
         (ONE + "mask = ''", "mask is empty"),
         (ONE + "aliasing = true\nno-aliasing = true", "given twice"),
         (ONE + "dask = 2", "give the flag --dask"),
-        (ONE + "format_version = 3", "later release"),
+        (ONE + "format_version = 4", "later release"),
         (ONE + "depth = 3", "not valid TOML"),
         (ONE + "[[channel]]\nname = '../a'", "needs a name"),
         (ONE + "[[channel]]\nname = 'a'", "channel a: give either its frequency"),
@@ -62,6 +62,7 @@ def read(text, **changes):
         (ONE + "filter = ['a.npz', 'b.npz']", "a list only with a"),
         (ONE + A + "depth = [1, 2]\nmaps = ['map.fits']", "depth has 2 and maps has 1"),
         (ONE + A + "depth = []", "depth has 0"),
+        (ONE + "noise_unit = 'K^-2'", "describes --sigma"),
         (ONE + "qml = 0", "covers no band"),
         (ONE + A + B + "slope = -2", "channel b: red noise needs both"),
     ],
@@ -169,6 +170,29 @@ def test_version_1_stays_readable():
         ("hits.fits", 40.5, 25, -2.5, ["third.fits"]),
     ]
     assert not any(x.pixel_window for x in settings.channels)
+
+
+def test_version_2_stays_readable():
+    settings = pcl.Settings.read(Path(__file__).parents[2] / "stored/settings_v2.toml")
+    (channel,) = settings.channels
+    assert (settings.qml, channel.unit, channel.noise_unit) == (True, "K", None)
+    assert channel.sigma == ["a/cov.fits", "b/cov.fits"]
+    assert channel.skies_after[1] == "b/{pure_type}_{id_sim:04d}.fits"
+    assert channel.noise_maps == ["a/flip_*.fits", "b/flip_*.fits"]
+
+
+@pytest.mark.filterwarnings("ignore:.*another kind of unit", "ignore:.*have no data")
+@pytest.mark.parametrize("stated", ["K", "K^2", "uK^-2"])
+def test_the_noise_s_unit_is_overridden_apart_from_the_maps(stated, files):
+    variance = (20e-6 / hp.nside2resol(16, arcmin=True)) ** 2
+    hp.write_map("w.fits", hp.read_map("hits.fits") / variance, column_units=stated)
+    flags = "survey --sigma w.fits --fwhm 200 --maps map.fits --unit mK".split()
+    with pytest.raises(ValueError, match=r"--noise-unit. 'K\^-2' would give 20$"):
+        settings_of(_parser().parse_args(flags)).load()
+    inputs = settings_of(_parser().parse_args([*flags, "--noise-unit", "K^-2"])).load()
+    survey, (qu,) = inputs.surveys["survey"], inputs.maps["survey"]
+    assert survey.depth == pytest.approx(20)
+    np.testing.assert_allclose(survey.cut(qu), survey.cut(files))
 
 
 def test_qml_gets_an_edge_of_the_default_bands_and_warns_if_it_is_low():

@@ -191,14 +191,14 @@ def test_smoothed_hits_lose_their_ringing(tmp_path):
 
 def test_columns_units_and_masks_are_chosen_through_the_survey(tmp_path):
     path, keep = tmp_path / "all.fits", np.arange(12) < 5
-    maps = [np.full(12, 3.0), np.arange(12.0), 1.0 * keep]
+    maps = [np.full(12, 3e-3), np.arange(12.0), 1.0 * keep]
     hp.write_map(path, maps, column_names=["A", "B", "GAL40"], dtype=float)
     with pytest.raises(ValueError, match="with column="):
         Survey(path)
     with pytest.raises(ValueError, match="with mask_column="):
         Survey(path, column="A", unit="mK", mask=path)
     survey = Survey(path, column="A", unit="mK", mask=path, mask_column="gal40")
-    assert survey.noise.tolist() == 5 * [3000]
+    assert survey.noise.tolist() == 5 * [3]
     survey = Survey.from_hits(path, depth=1, column=1, mask=path, mask_column=2)
     assert survey.pixels.tolist() == [1, 2, 3, 4]
     with pytest.raises(ValueError, match="this is an array"):
