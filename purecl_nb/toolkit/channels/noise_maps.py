@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.multipoles import BB
 from purecl_nb.toolkit.channels.inputs import Described, as_list, listed_maps
+from purecl_nb.toolkit.channels.pairs import Channel
 from purecl_nb.toolkit.checks.observed import observed
 from purecl_nb.toolkit.files.sky import thinned
+from purecl_nb.toolkit.survey.map_values import each_warning_once
 
 FEWEST_NOISE_MAPS = 10
 FEWEST_SKIES = 600  # which leaves an error bar uncertain by 3%
 SKIES_PER_BANDPOWER = 10  # which leaves the inverse covariance a tenth too large
+_MOST_MISMATCH = 1.2  # in power, beyond chance, between noise maps and the data's noise
 
 NoiseMaps = Sequence[Mapping[str, Any]]
 """For each simulation, every channel's list of splits, which hold noise alone."""
@@ -29,25 +33,64 @@ def read_noise_maps(
     The splits of all the channels follow one another.
     """
     simulations = []
-    for simulation in noise:
-        found = []
-        for name, maps in listed_maps(channels, simulation).items():
-            if len(maps) != splits[name]:
-                raise ValueError(
-                    f"the noise maps have {len(maps)} splits of {name!r}, but the "
-                    f"spectra are from {splits[name]}"
-                )
-            survey = as_list(channels[name])[0]
-            with warnings.catch_warnings(
-                action="ignore"
-            ):  # they need not fit the model
-                found += [observed(survey, qu) for qu in maps]
-        simulations.append(np.array(found, np.float32))
+    with each_warning_once():
+        for simulation in noise:
+            found = _one_simulation(channels, simulation, splits)
+            simulations.append(np.array(found, np.float32))
     check_noise_count(len(simulations))
     samples = thinned(np.concatenate(simulations)[:, 0], 100)
     if len(np.unique(samples, axis=0)) < len(samples):
         raise ValueError("two noise maps are the same, so they are not independent")
     return np.array(simulations)
+
+
+def _one_simulation(
+    channels: Mapping[str, Described],
+    simulation: Mapping[str, Any],
+    splits: Mapping[str, int],
+) -> list[Real]:
+    found = []
+    for name, maps in listed_maps(channels, simulation).items():
+        if len(maps) != splits[name]:
+            raise ValueError(
+                f"the noise maps have {len(maps)} splits of {name!r}, but the "
+                f"spectra are from {splits[name]}"
+            )
+        surveys = as_list(channels[name])
+        each = len(maps) // len(surveys)  # one survey may describe the mean of them all
+        for survey, qu in zip(each * surveys, maps, strict=True):
+            found.append(observed(survey, qu, splits=each, is_noise=True))
+    return found
+
+
+def check_noise_level(channel: Channel, maps: Real, expected: Real) -> None:
+    """Warn if a channel's noise maps are not as noisy as its data.
+
+    `maps` has the axes (simulation, split, Q or U, pixel). `expected` is the pseudo
+    noise of the data's mean map: as its splits show it, or else as it is modelled.
+    """
+    engine, splits = channel.engine, maps.shape[1]
+    owners, shares = channel.owners(splits), channel.weights(splits)
+    products = np.mean(
+        [
+            engine.evaluate(list(x.astype(float)), owners)
+            for x in maps[:FEWEST_NOISE_MAPS]
+        ],
+        axis=0,
+    )
+    found = np.einsum("i,j,ijb->b", shares, shares, products[:, :, BB])
+    bands = slice(engine.requested.start, None)
+    modes = engine.modes[bands]
+    ratio = np.average(found[bands] / expected[BB, bands], weights=modes)
+    allowed = _MOST_MISMATCH * np.exp(3 * np.sqrt(2 / modes.sum()))
+    if not 1 / allowed < ratio < allowed:
+        source = "the splits show" if splits > 1 else "is subtracted from the map"
+        warnings.warn(
+            f"{channel.name}: the noise maps hold {ratio:.2g} times the noise power "
+            f"that {source}, so the errors are wrong: check their unit, and that each "
+            "has the noise of one split",
+            stacklevel=3,
+        )
 
 
 def check_noise_count(simulations: int) -> None:

@@ -20,9 +20,9 @@ from purecl_nb.toolkit.survey.map_values import (
 from purecl_nb.toolkit.survey.survey import Survey
 from purecl_nb.toolkit.survey.theory import Theory
 
-__all__ = ["check_distinct", "observed"]
+__all__ = ["check_distinct", "check_like_data", "observed"]
 
-_EDGES: WeakKeyDictionary[Survey, NDArray[np.intp]] = WeakKeyDictionary()
+_RIMS: WeakKeyDictionary[Survey, NDArray[np.intp]] = WeakKeyDictionary()
 
 
 def observed(
@@ -32,12 +32,12 @@ def observed(
     *,
     splits: int = 1,
     theory: Theory | None = None,
+    is_noise: bool = False,
 ) -> Real:
     """Return one map's (Q, U) in uK on the observed pixels, shape (2, n).
 
     Another frame, grid or shape, and missing data, are errors. Pixels with Q = U = 0,
-    an implausible variance and a taper draw warnings. An array may be a simulation of
-    any part of the sky or noise, so only a file's variance is held to the survey's.
+    an implausible variance, a taper and a faint rim draw warnings.
 
     Parameters
     ----------
@@ -49,6 +49,9 @@ def observed(
         The map is one of this many, so it has as many times the survey's variance.
     theory
         The sky to expect in the variance, by default Planck 2018.
+    is_noise
+        The map is known to be of noise alone. Any other array may be a simulation of
+        any part of the data, so only a file's variance is held to the survey's.
     """
     name, values = read_values(survey, qu, unit)
     sky.check_present(values, name)
@@ -67,13 +70,35 @@ def observed(
         theory or Theory.planck2018(),
     )
     prefix = "" if name == UNNAMED else f"{name}: "
+    strict = is_noise or is_file(qu)
     for doubt in (
-        expected.doubt(values, splits, strict=is_file(qu)),
-        _doubt_about_taper(survey, values, expected.sky),
+        expected.doubt(values, splits, strict=strict, filtered=bool(survey.filter)),
+        _doubt_about_taper(survey, values, expected.sky)
+        or _doubt_about_rim(survey, values, expected.sky),
     ):
         if doubt:
             warnings.warn(prefix + doubt, stacklevel=3)
     return values
+
+
+def check_like_data(simulated: list[Real], data: list[Real], name: str) -> None:
+    """Warn if a simulation's splits, on the footprint, are not as noisy as the data's.
+
+    The steps from pixel to pixel hold little of the sky, and a difference less still.
+    """
+
+    def roughness(splits: list[Real]) -> Any:
+        values = splits[0] - splits[1] if len(splits) > 1 else splits[0]
+        return np.median(np.diff(values) ** 2)
+
+    ratio, chance = roughness(simulated) / roughness(data), 2.5 / np.sqrt(data[0].size)
+    allowed = 1.3 * np.exp(4 * chance)
+    if not 1 / allowed < ratio < allowed:
+        warnings.warn(
+            f"{name}: the simulation's small scales hold {ratio:.2g} times the data's "
+            "power, so the errors are wrong: check its unit and its noise",
+            stacklevel=2,
+        )
 
 
 def _doubt_about_taper(survey: Survey, values: Real, sky_variance: float) -> str | None:
@@ -82,7 +107,7 @@ def _doubt_about_taper(survey: Survey, values: Real, sky_variance: float) -> str
     It must be under a tenth of that elsewhere, which clears a faint simulation, and of
     noise plus signal, which clears a patch that has bright dust in the middle.
     """
-    edge = _edge(survey)
+    edge = _inwards(survey)[0]
     if edge.size < 30:
         return None
     power = np.mean(values[:, edge] ** 2, axis=0)
@@ -99,12 +124,54 @@ def _doubt_about_taper(survey: Survey, values: Real, sky_variance: float) -> str
     )
 
 
-def _edge(survey: Survey) -> NDArray[np.intp]:
-    """Return a sample of the observed pixels that touch an unobserved one."""
-    if survey not in _EDGES:
+def _doubt_about_rim(survey: Survey, values: Real, sky_variance: float) -> str | None:
+    """Say if the footprint's outermost pixels hold only part of the sky.
+
+    A pixel on the rim has the same sky as its neighbour inside, and seldom less noise,
+    so it should have no less power. A sky that brightens inwards does so steadily, so
+    the step from the rim must also be larger than the next.
+    """
+    lines = _inwards(survey)
+    rim, inner, _ = lines
+    if survey.filter or rim.size < 30:  # a filter may well treat the rim differently
+        return None
+    # A pixel that is partly observed has less weight than its neighbour.
+    suspicion = np.maximum(1.05 - (survey.noise[inner] / survey.noise[rim]) ** 2, 0)
+    weights = suspicion / (survey.noise[inner] ** 2 + sky_variance)
+    first, second, third = weights * np.sum(values[:, lines] ** 2, axis=0)
+    step, next_step = np.mean(second - first), np.mean(third - second)
+    chance = np.std(second - first) / np.sqrt(rim.size)
+    if not (step > 5 * chance and step - max(next_step, 0) > 0.3 * second.mean()):
+        return None
+    return (
+        f"the footprint's rim has {first.sum() / second.sum():.0%} of its neighbours' "
+        "power, as when a finer map is averaged down with its unobserved zeros. That "
+        "turns E into B: keep only the pixels that are wholly observed, with a mask "
+        "such as enmap.downgrade(ivar, n, op=np.all)"
+    )
+
+
+def _inwards(survey: Survey) -> NDArray[np.intp]:
+    """Return a sample of lines of three observed pixels that start beside a gap.
+
+    The shape is (3, lines), and the values are indices into the survey's pixels.
+    """
+    if survey not in _RIMS:
         pixels = survey.pixels
-        sample = np.arange(0, pixels.size, pixels.size // 200_000 + 1)
-        around = survey.grid.neighbours(pixels[sample])[::2]  # the sides
-        outside = pixels.take(np.searchsorted(pixels, around), mode="clip") != around
-        _EDGES[survey] = sky.thinned(sample[outside.any(axis=0)], SAMPLE)
-    return _EDGES[survey]
+
+        def beside(indices: NDArray[np.intp], side: int) -> NDArray[np.intp]:
+            """Return the pixels across one of the four sides, or -1 if unobserved."""
+            wanted = survey.grid.neighbours(pixels[indices])[2 * (side % 4)]
+            found = np.searchsorted(pixels, wanted).clip(max=pixels.size - 1)
+            return np.where((pixels[found] == wanted) & (indices >= 0), found, -1)
+
+        sample, lines = sky.thinned(np.arange(pixels.size), 100_000), []
+        for side in range(4):
+            rim = sample[beside(sample, side) < 0]
+            inner = beside(rim, side + 2)
+            lines.append([rim, inner, beside(inner, side + 2)])
+        every = np.hstack(lines)
+        whole = every[:, np.all(every >= 0, axis=0)]
+        _, once = np.unique(whole[0], return_index=True)
+        _RIMS[survey] = sky.thinned(whole[:, once], SAMPLE)
+    return _RIMS[survey]

@@ -15,7 +15,7 @@ from purecl_nb.toolkit.survey.theory import real_sky
 
 
 def check_correction(aliasing: Aliasing, bands: Bands, name: str = "") -> None:
-    """Warn where the aliased E that is removed from BB is large, or uncertain."""
+    """Warn where the aliased E that is removed from BB is too uncertain."""
     survey, theory = aliasing.survey, real_sky(aliasing.survey.lmax)
     bb = aliasing.signal(theory)[1]
     noise = (survey.depth * ARCMIN) ** 2
@@ -30,15 +30,6 @@ def check_correction(aliasing: Aliasing, bands: Bands, name: str = "") -> None:
     next_ends = np.append(guarded.edges[2:], guarded.edges[-1])[requested]
     doubt += 0.2 * added * (next_ends > folding_multipole(survey.grid))
     names = np.array([f"{lo}-{hi}" for lo, hi in bands])
-    if added.max() > 0.5:
-        warnings.warn(
-            f"{name}the maps are taken to be averages over pixels, so aliased E is "
-            f"removed from BB: about {added.max():.2g} error bars in the band "
-            f"{names[added.argmax()]}. If "
-            "they were made in harmonic space, as by synfast, they hold none: turn "
-            "this off with aliasing=False or --no-aliasing",
-            stacklevel=3,
-        )
     if doubt.max() > 0.3:
         area = survey.pixel_area * np.mean(survey.relative_areas)
         warnings.warn(

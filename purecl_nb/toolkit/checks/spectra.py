@@ -18,6 +18,11 @@ from purecl_nb.toolkit.checks.pixels import AliasingTest
 from purecl_nb.toolkit.engine.engine import Engine
 from purecl_nb.toolkit.survey.theory import real_sky
 
+_TWICE = (
+    ". The noise is twice the model's if its map describes temperature, as ACT's does "
+    "(give temperature_noise=True or --temperature-noise)"
+)
+
 
 class MapChecks:
     """The checks for the maps of one `Engine`."""
@@ -53,7 +58,9 @@ class MapChecks:
         for i, j in combinations(range(len(maps)), 2):
             if not doubt and len({self.engine.groups[owners[x]] for x in (i, j)}) == 1:
                 difference = own[i] + own[j] - 2 * products[i, j, :, self._bands]
-                doubt = self._difference(owners[i], difference, noises[i] + noises[j])
+                noise = noises[i] + noises[j]
+                doubt = self._difference(owners[i], difference, noise)
+                doubt = doubt or self._twice_the_noise(difference[BB], noise[BB])
         if doubt:
             warnings.warn(name + doubt, stacklevel=3)
 
@@ -156,7 +163,21 @@ class MapChecks:
         return (
             f"the map's small scales hold {level:.2g} times the noise power of the "
             "model, so the noise bias and the errors are wrong: correct the noise, or "
-            "cross two splits"
+            f"cross two splits{_TWICE if 1.5 < level < 2.7 else ''}"
+        )
+
+    def _twice_the_noise(self, bb: Real, noise: Real) -> str | None:
+        """Look in a difference's smallest scales for twice the stated noise.
+
+        Splits need no true model of their noise, but this factor has usual causes.
+        """
+        level, chance = bb[-1] / noise[-1], np.sqrt(2 / self._modes[-1])
+        if not max(1.6, 1 + 5 * chance) < level < 2.5:
+            return None
+        return (
+            f"the difference of two maps holds {level:.2g} times the noise power of "
+            f"the model, so forecasts from that are wrong{_TWICE}, or if it is that of "
+            "two maps together and was given for each"
         )
 
     def _difference(self, owner: int, difference: Real, noise: Real) -> str | None:

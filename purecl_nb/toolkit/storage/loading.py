@@ -15,7 +15,7 @@ from purecl_nb.core.bands import Bands, with_guards
 from purecl_nb.toolkit.channels.inputs import extended
 from purecl_nb.toolkit.channels.noise_maps import check_noise_count
 from purecl_nb.toolkit.channels.simulations import check_count
-from purecl_nb.toolkit.checks.observed import observed
+from purecl_nb.toolkit.checks.observed import check_like_data, observed
 from purecl_nb.toolkit.files.bandpass import read_bandpass
 from purecl_nb.toolkit.files.files import expanded, label
 from purecl_nb.toolkit.files.layout import check_grid
@@ -93,7 +93,7 @@ def load(
         check_count(len(sets["simulations"]), count * (2 * count + 1) * len(bands))
     if sets["noise_maps"]:
         check_noise_count(len(sets["noise_maps"]))
-    maps = {x.name: _maps(x, surveys[x.name], theory, joint) for x in channels}
+    maps = {x.name: _maps(x, surveys[x.name], theory, joint, sets) for x in channels}
     by_name = {
         x.name: surveys[x.name] if x.lists else surveys[x.name][0] for x in channels
     }
@@ -183,14 +183,32 @@ def _on_common_pixels(surveys: dict[str, list[Survey]]) -> dict[str, list[Survey
 
 
 def _maps(
-    channel: Channel, surveys: list[Survey], theory: Theory, joint: bool
+    channel: Channel,
+    surveys: list[Survey],
+    theory: Theory,
+    joint: bool,
+    sets: dict[str, map_sets.MapSets | None],
 ) -> list[Real]:
-    """Return a channel's maps, each checked against the survey that describes it."""
+    """Return a channel's maps, each checked against the survey that describes it.
+
+    The first of any simulations is checked alike, before the long work that needs them.
+    """
     of_their_mean = joint and not channel.lists
     splits = len(channel.maps) if of_their_mean else 1
-    for split, path in enumerate(channel.maps):
-        survey = surveys[split if channel.lists else 0]
-        observed(survey, path, channel.unit, splits=splits, theory=theory)
+    owners = surveys if channel.lists else len(channel.maps) * surveys
+
+    def checked(paths: list[str]) -> list[Real]:
+        return [
+            observed(survey, path, channel.unit, splits=splits, theory=theory)
+            for survey, path in zip(owners, paths, strict=False)
+        ]
+
+    data = checked(channel.maps)
+    if noise := sets["noise_maps"]:
+        checked(noise.paths[0][channel.name])
+    if simulations := sets["simulations"]:
+        paths = simulations.paths[0][channel.name]
+        check_like_data(checked(paths), data, label(paths[0]))
     maps = [read_qu(path, unit=channel.unit) for path in channel.maps]
     if channel.lists:
         surveys[0].covering(*maps)  # refuses two maps with the same values

@@ -1,7 +1,11 @@
 """The values of a user's maps on a footprint, and whether they are plausible."""
 
 import os
+import re
 import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import combinations
 from typing import Any, Protocol
 
@@ -34,6 +38,12 @@ class Footprint(Protocol):
     def frame(self) -> str | None: ...
     @property
     def filter(self) -> Filter | None: ...
+    @property
+    def noise(self) -> Real: ...
+    @property
+    def noise_spectrum(self) -> Real | None: ...
+    @property
+    def transfer(self) -> Real: ...
 
 
 def read_values(survey: Footprint, qu: Any, unit: str | None) -> tuple[str, Real]:
@@ -104,6 +114,22 @@ def covered(survey: Footprint, maps: tuple[Any, ...], unit: str | None) -> NDArr
     return keep
 
 
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Give the first of many warnings that differ only in their numbers, and a count.
+
+    It serves a set of simulations, whose files mostly share any fault.
+    """
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    by_kind = defaultdict(list)
+    for warning in caught:
+        by_kind[re.sub(r"\S*\d\S*", "", str(warning.message))].append(warning)
+    for first, *others in by_kind.values():
+        count = f" (and so for {len(others)} more maps)" * bool(others)
+        warnings.warn(f"{first.message}{count}", first.category, stacklevel=3)
+
+
 def _same(one: str, other: str) -> str:
     names = "the two maps" if one == other == UNNAMED else f"the maps {one} and {other}"
     return f"{names} are the same, so their noise is not independent: give one"
@@ -134,7 +160,9 @@ class ExpectedVariance:
             modes = 2 * np.arange(noise_spectrum.shape[-1]) + 1
             self._redness = float(np.mean(noise_spectrum @ modes) / modes.sum())
 
-    def doubt(self, values: Real, splits: int = 1, *, strict: bool) -> str | None:
+    def doubt(
+        self, values: Real, splits: int = 1, *, strict: bool, filtered: bool = False
+    ) -> str | None:
         """Say if Q and U on the observed pixels are implausibly large or small.
 
         Any map is doubted for an error in its RMS of about 1000, as from a unit. A
@@ -146,7 +174,8 @@ class ExpectedVariance:
         Dust or synchrotron can have a hundred times the RMS of CMB and noise, but they
         are smooth. Half the squared step from a pixel to the next on its ring holds
         all the variance of white noise, and little of theirs. Medians keep bright
-        sources, a few noisy pixels and the ends of rings from deciding.
+        sources, a few noisy pixels and the ends of rings from deciding. A filter takes
+        the large scales away, so in a `filtered` map they can be as rough as noise.
         """
         sample = thinned(values, SAMPLE)
         step = sample - thinned(np.roll(values, 1, axis=-1), SAMPLE)
@@ -156,7 +185,9 @@ class ExpectedVariance:
         excess = np.median(variance / (self._redness * white + self.sky))
         if strict:
             rough_excess = np.median(roughness / (white + self.sky))
-            like_noise = np.median(roughness) > 0.5 * np.median(variance)
+            like_noise = not filtered and np.median(roughness) > 0.8 * np.median(
+                variance
+            )
             large = excess > 10 and (like_noise or rough_excess > 1e4)
             # A bright foreground, scaled down, can still outweigh the true noise.
             under_sky = np.median(variance) < 0.1 * self.sky

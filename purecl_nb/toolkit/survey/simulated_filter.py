@@ -12,7 +12,14 @@ from purecl_nb.toolkit.files import sky
 from purecl_nb.toolkit.files.files import File
 from purecl_nb.toolkit.files.templates import paired_files
 from purecl_nb.toolkit.survey.filters import Filter
-from purecl_nb.toolkit.survey.map_values import UNNAMED, Footprint, read_values
+from purecl_nb.toolkit.survey.map_values import (
+    UNNAMED,
+    ExpectedVariance,
+    Footprint,
+    each_warning_once,
+    read_values,
+)
+from purecl_nb.toolkit.survey.theory import Theory
 
 BEFORE, AFTER = 0, 1
 FEWEST_PAIRS = 8  # half of which may shape QML, while the rest still have a scatter
@@ -158,10 +165,12 @@ class FilterPairs(Filter):
         self.b, b_names = _read_pairs(source.b, footprint, "b")
         self.noise_maps = np.empty((len(source.noise), *self.e.shape[2:]), np.float32)
         noise_names = []
-        for number, qu in enumerate(source.noise):
-            place = f"noise[{number}]"
-            name, self.noise_maps[number] = _read(qu, footprint, place, source.unit)
-            noise_names.append(name)
+        with each_warning_once():
+            for number, qu in enumerate(source.noise):
+                name, values = _read(qu, footprint, f"noise[{number}]", source.unit)
+                _check_level(values, footprint, name)
+                self.noise_maps[number] = values
+                noise_names.append(name)
 
         every = [*self.e[:, AFTER], *self.b[:, AFTER], *self.noise_maps]
         kept = np.ones(self.pixels.size, bool)
@@ -220,6 +229,17 @@ def _read(
     name, values = read_values(footprint, qu, unit)
     missing = sky.is_missing(values).any(axis=0)
     return place if name == UNNAMED else name, np.where(missing, 0, values)
+
+
+def _check_level(noise: Real, footprint: Footprint, name: str) -> None:
+    expected = ExpectedVariance(
+        footprint.noise,
+        footprint.noise_spectrum,
+        footprint.transfer,
+        Theory.planck2018(),
+    )
+    if doubt := expected.doubt(noise, strict=True):
+        warnings.warn(f"{name}: {doubt}", stacklevel=3)
 
 
 def _check_match(pair: Real, name: str) -> None:

@@ -58,17 +58,36 @@ def test_the_iau_sign_of_u_is_named(weights):
     assert "IAU convention" in text and "noise" not in text
 
 
-TOO_BLUNT = pytest.mark.xfail(reason="too few modes on this patch", strict=True)
+@pytest.fixture(scope="module")
+def shallow():
+    """An estimator for a wide survey with five times the noise, which shows it well."""
+    survey = pcl.Survey.from_pixels(32, disc(32, 0, -10, 60), 5 * SIGMA, **OPTIONS)
+    return pcl.Estimator(pcl.pure_weights(survey, pcl.taper(survey, edge=10), BANDS))
 
 
-@pytest.mark.parametrize(
-    "factor", [0.5, 1.6, *(pytest.param(x, marks=TOO_BLUNT) for x in (0.7, 1.3))]
-)
+@pytest.mark.parametrize("factor", [0.5, 1.6])
 def test_a_wrong_depth_shows_at_small_scales(weights, factor):
     rng = np.random.default_rng(0)
     text = warned(pcl.Estimator(weights), noisy(rng, sky(rng), factor))
     level = float(text.split("small scales hold ")[1].split()[0])
     assert level == pytest.approx(factor**2, rel=0.35)
+
+
+@pytest.mark.parametrize("factor", [0.7, 1.15, 2**0.5])
+def test_more_modes_show_a_smaller_error_in_the_depth(shallow, factor):
+    rng = np.random.default_rng(0)
+    text = warned(shallow, noisy(rng, sky(rng), 5 * factor))
+    level = float(text.split("small scales hold ")[1].split()[0])
+    assert level == pytest.approx(factor**2, rel=0.15)
+    assert ("describes temperature" in text) == (factor > 1.4)
+
+
+def test_two_splits_show_twice_the_noise_under_any_sky(weights):
+    rng, estimator = np.random.default_rng(0), pcl.Estimator(weights)
+    qu = sky(rng, dust=1)
+    assert not warned(estimator, *(noisy(rng, qu) for _ in "ab"))
+    text = warned(estimator, *(noisy(rng, qu, 2**0.5) for _ in "ab"))
+    assert "describes temperature" in text
 
 
 def test_a_channel_in_another_frame_does_not_correlate(weights):

@@ -4,7 +4,10 @@ import astropy.units as u
 import healpy as hp
 import numpy as np
 import pytest
-from support.maps.healpix import healpy_alm, healpy_map
+from pixell import enmap
+from support.brute_force import disc
+from support.maps import car
+from support.maps.healpix import healpy_alm, healpy_map, scan_filter
 
 from purecl_nb import Survey, Theory, read_qu
 from purecl_nb.toolkit.checks.observed import observed
@@ -137,6 +140,38 @@ def test_foregrounds_are_not_taken_for_a_wrong_unit(
             observed(survey, save(qu, f"{unit}.fits", unit))
     with pytest.warns(UserWarning, match="check the map's unit"):
         observed(survey, save(qu / 1e3, "faint.fits"))
+
+
+def test_filtered_dust_is_not_taken_for_noise_in_a_wrong_unit(save):
+    pixels, ell = disc(NSIDE, 0, -10, 24), np.arange(TOP + 1).clip(min=2)
+    matrix = scan_filter(NSIDE, pixels, 2)
+    survey = Survey.from_pixels(NSIDE, pixels, 0.1, fwhm=30, filter=matrix)
+    bb, rng = 3.9 * 2 * np.pi / (ell * (ell + 1)), np.random.default_rng(0)
+    for number in range(10):
+        dust = healpy_map(healpy_alm(rng, TOP), 2 * bb, bb, NSIDE, 30)
+        qu = (matrix @ (dust + 0.1 * rng.normal(size=dust.shape)).ravel()).reshape(
+            2, -1
+        )
+        observed(survey, save(qu, f"{number}.fits"))
+    with pytest.warns(UserWarning, match="check the map's unit"):
+        observed(survey, save(qu, unit="mK"))
+
+
+def test_a_rim_that_is_partly_observed_is_noticed_until_it_is_masked():
+    fine, rng = car.cut_out(0.25, 24), np.random.default_rng(0)
+    ivar = car.inverse_variance(fine, 22, 2.0)
+    signal = (ivar > 0) * car.sky(fine, 200, 90.0, rng)
+    qu = enmap.downgrade(signal + car.noise(ivar, rng), 4)
+    options = {
+        "sigma": enmap.downgrade(ivar, 4, op=np.sum),
+        "unit": "uK^-2",
+        "fwhm": 90,
+    }
+    with pytest.warns(UserWarning, match="rim has .* wholly observed"):
+        observed(Survey(**options), qu)
+    observed(Survey(**options, mask=enmap.downgrade(ivar, 4, op=np.all)), qu)
+    weighted = enmap.downgrade(ivar * (signal + car.noise(ivar, rng)), 4, op=np.sum)
+    observed(Survey(**options), weighted / np.maximum(options["sigma"], 1e-9))
 
 
 def test_covering_cuts_what_any_map_lacks(save):
