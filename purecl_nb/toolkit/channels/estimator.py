@@ -25,7 +25,11 @@ from purecl_nb.toolkit.channels.inputs import (
     observed_splits,
 )
 from purecl_nb.toolkit.channels.likelihood import likelihood_noise
-from purecl_nb.toolkit.channels.noise_maps import NoiseMaps, read_noise_maps
+from purecl_nb.toolkit.channels.noise_maps import (
+    NoiseMaps,
+    check_noise_level,
+    read_noise_maps,
+)
 from purecl_nb.toolkit.channels.pairs import TO_PAIR, Channel, Pairs, places
 from purecl_nb.toolkit.channels.results import (
     EXCHANGED,
@@ -233,6 +237,9 @@ class JointEstimator(Pickled):
                 self._pairs, model, noises, counts, sampling
             )
         maps = read_noise_maps(self.surveys, noise, counts)
+        if isinstance(sky, JointSpectra):
+            for name, own in places(counts).items():
+                check_noise_level(self._channels[name], maps[:, own], noises[name].mean)
         return errors.covariance_with_noise_maps(
             self._pairs, model, maps, counts, sampling
         )

@@ -8,7 +8,7 @@ from typing import Any
 from purecl_nb.core.results import Covariance
 from purecl_nb.toolkit.channels import errors, measured
 from purecl_nb.toolkit.channels.inputs import observed_splits
-from purecl_nb.toolkit.channels.noise_maps import read_noise_maps
+from purecl_nb.toolkit.channels.noise_maps import check_noise_level, read_noise_maps
 from purecl_nb.toolkit.channels.pairs import Pairs
 from purecl_nb.toolkit.engine.covariance import Sampling
 from purecl_nb.toolkit.estimator import Estimator
@@ -53,5 +53,6 @@ def measured_covariance(
     else:
         by_name = ({_NAME: one} for one in noise)
         read = read_noise_maps({_NAME: estimator.survey}, by_name, splits)
+        check_noise_level(pairs.channels[_NAME], read, noises[_NAME].mean)
         joint = errors.covariance_with_noise_maps(pairs, sky, read, splits, sampling)
     return Covariance(estimator.bands, joint.matrix, joint.replicas)
