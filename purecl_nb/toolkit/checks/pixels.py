@@ -10,8 +10,13 @@ from purecl_nb.core.bands import Bands, with_guards
 from purecl_nb.core.beam import ARCMIN
 from purecl_nb.toolkit.model.aliasing import Aliasing
 from purecl_nb.toolkit.survey.beam import folding_multipole, footprint_window
+from purecl_nb.toolkit.survey.simulated_filter import FilterPairs
 from purecl_nb.toolkit.survey.survey import Survey, altered, window_of
+from purecl_nb.toolkit.survey.tapers import taper
 from purecl_nb.toolkit.survey.theory import real_sky
+
+_ENOUGH_PAIRS = 30
+_BRIGHT = 0.01  # of the squared beam's peak: fainter scales are swamped by leakage
 
 
 def check_correction(aliasing: Aliasing, bands: Bands, name: str = "") -> None:
@@ -71,6 +76,36 @@ def check_window(
             f"latitudes, so the pixel window may bias {', '.join(biased)} by over 0.3 "
             "of an error bar: use finer pixels, or mask what has little weight",
             stacklevel=4,
+        )
+
+
+def check_window_in_pairs(survey: Survey, name: str = "") -> None:
+    """Warn if a simulated filter seems to apply the pixel window, as the survey does.
+
+    A map-maker's filter passes more at smaller scales. So a gain that falls from one
+    high range of l to the next shows that the pairs hold the window. A strong filter
+    with a beam of two pixels or more can hide that fall.
+    """
+    if not (survey.pixel_window and isinstance(survey.filter, FilterPairs)):
+        return
+    bright = np.flatnonzero(survey.beam**2 > _BRIGHT * np.max(survey.beam**2))
+    top, patch = int(0.9 * bright[-1]), survey.patch()
+    radius = np.degrees(2 * np.sqrt(survey.fsky))
+    weight = survey.cut(taper(survey, edge=radius / 2, holes=radius / 20))
+    lower, upper = slice(top // 2, 3 * top // 4), slice(3 * top // 4, None)
+    falls = []
+    for pair in survey.filter.e[:_ENOUGH_PAIRS]:
+        spectra = patch.spectra(weight * pair.reshape(4, -1), (2, 2), top)
+        before, crossed = spectra[0, [0, 2]]  # E before, with itself and with E after
+        low, high = (crossed[x].sum() / before[x].sum() for x in (lower, upper))
+        falls.append(1 - high / low)
+    if np.mean(falls) > 0.005 + 3 * np.std(falls, ddof=1) / np.sqrt(len(falls)):
+        warnings.warn(
+            f"{name}the simulated filter smooths the smallest scales, as a pixel "
+            "window does. If the skies before it are point samples, the pairs already "
+            "hold the window, and removing it twice makes every spectrum too high: "
+            "give pixel_window=False or --no-pixel-window",
+            stacklevel=5,
         )
 
 

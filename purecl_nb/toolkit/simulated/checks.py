@@ -8,6 +8,7 @@ import numpy as np
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.multipoles import BB, EB
+from purecl_nb.toolkit.checks.pixels import check_window_in_pairs
 from purecl_nb.toolkit.engine.covariance import Sampling
 from purecl_nb.toolkit.engine.engine import Engine
 from purecl_nb.toolkit.simulated.engine import SimulatedEngine
@@ -99,10 +100,12 @@ def check_simulations(engine: Engine, index: int, name: str = "") -> None:
     """Warn if the shapes of the simulated spectra leave a survey's BB in doubt.
 
     The pairs do not show which multipoles a band's leaked E came from. The doubt is the
-    change that the correction for the shapes makes in the real CMB's BB.
+    change that the correction for the shapes makes in the real CMB's BB. Pairs that
+    hold the pixel window get a warning too.
     """
     if not (isinstance(engine, SimulatedEngine) and engine.surveys[index].filter):
         return
+    check_window_in_pairs(engine.surveys[index], name)
     transfer, group = engine.transfer, engine.groups[index]
     if _has_the_real_shapes(transfer, engine.modes):
         return
