@@ -19,6 +19,7 @@ from purecl_nb.toolkit.pickling import Pickled
 from purecl_nb.toolkit.running.parallel import Progress, Work
 from purecl_nb.toolkit.simulated.checks import check_simulations
 from purecl_nb.toolkit.simulated.engine import make_engine
+from purecl_nb.toolkit.survey.map_values import check_two_files
 from purecl_nb.toolkit.survey.survey import Survey
 from purecl_nb.toolkit.survey.theory import Theory
 
@@ -99,6 +100,8 @@ class Estimator(Pickled, core.Estimator):
         owners = len(maps) * [0]
         if len(maps) == 1:
             self.engine.require_noise_bias(0)
+        else:
+            check_two_files(qu, other, maps)
         products = self.engine.evaluate(maps, owners)
         pseudo = (
             products[0, 1] if len(maps) == 2 else products[0, 0] - self.engine.noise[0]

@@ -20,6 +20,10 @@ _SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
         "depth": _flag(float, "X", "uK-arcmin on Q and U, at the hit-weighted mean"),
         "sigma": _flag(str, "FILE", "each pixel's RMS, variance, covariance or weight"),
         "noise-unit": _flag(str, "U", "such as K^-2: overrides the header of --sigma"),
+        "temperature-noise": {
+            "action": "store_true",
+            "help": "--sigma describes T, so Q and U have twice its variance",
+        },
         "column": _flag(str, "C", "column of --hits or --sigma: a name, or from 0"),
         "mask": _flag(str, "FILE", "map of the pixels to keep"),
         "mask-column": _flag(str, "C", "column of --mask"),

@@ -63,16 +63,10 @@ def observed(
             "turn E into B: leave them out with Survey.covering",
             stacklevel=3,
         )
-    expected = ExpectedVariance(
-        survey.noise,
-        survey.noise_spectrum,
-        survey.transfer,
-        theory or Theory.planck2018(),
-    )
+    expected = ExpectedVariance(survey, theory)
     prefix = "" if name == UNNAMED else f"{name}: "
-    strict = is_noise or is_file(qu)
     for doubt in (
-        expected.doubt(values, splits, strict=strict, filtered=bool(survey.filter)),
+        expected.doubt(values, splits, strict=is_noise or is_file(qu)),
         _doubt_about_taper(survey, values, expected.sky)
         or _doubt_about_rim(survey, values, expected.sky),
     ):

@@ -18,7 +18,7 @@ _FILES = (
 ).split()
 # Two ways to say one thing. A key from either side replaces all of the other side.
 _ALTERNATIVES = [
-    ({"hits", "depth"}, {"sigma", "noise_unit"}),
+    ({"hits", "depth"}, {"sigma", "noise_unit", "temperature_noise"}),
     ({"fwhm"}, {"beam"}),
     ({"knee", "slope"}, {"noise_spectrum"}),
     ({"frequency"}, {"bandpass", "bandpass_response"}),
@@ -30,6 +30,7 @@ _DETAILS = {
     "slope": "knee",
     "mask_column": "mask",
     "noise_unit": "sigma",
+    "temperature_noise": "sigma",
     "filter_noise": "filter",
     "skies_before": "skies_after",
     "bandpass_response": "bandpass",
@@ -51,6 +52,7 @@ class Channel:
     depth: float | list[float] | None = None
     sigma: str | list[str] | None = None
     noise_unit: str | None = None
+    temperature_noise: bool | None = None
     column: str | int | None = None
     mask: str | None = None
     mask_column: str | int | None = None
@@ -77,8 +79,8 @@ class Channel:
             raise ValueError("give either --hits FILE with --depth X, or --sigma FILE")
         if (self.hits is None) != (self.depth is None):
             raise ValueError("--hits needs --depth (uK-arcmin), and --sigma takes none")
-        if self.hits and self.noise_unit:
-            raise ValueError("--noise-unit describes --sigma, and not --hits")
+        if self.hits and (self.noise_unit or self.temperature_noise):
+            raise ValueError("--noise-unit and --temperature-noise are for --sigma")
         if (self.fwhm is None) == (self.beam is None):
             raise ValueError("give either --fwhm X, in arcmin, or --beam FILE")
         if self.mask_column is not None and self.mask is None:

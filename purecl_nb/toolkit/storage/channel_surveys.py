@@ -37,6 +37,8 @@ def channel_surveys(
     count = max(map(len, channel.lists.values()), default=1)
     options = {name: getattr(channel, name) for name in _PASSED_ON}
     options |= {"fwhm": channel.fwhm or 0.0, "frame": frame}
+    if channel.temperature_noise:
+        options["temperature_noise"] = True
     build: Any = Survey if channel.sigma else Survey.from_hits
     noises = _sigmas(channel, count) if channel.sigma else _hits(channel, count)
     surveys = []

@@ -26,7 +26,9 @@ Coverage = tuple[Grid, NDArray[Any], NDArray[Any]]
 """The grid, the sorted pixels, and their RMS or their rows of QQ, QU and UU."""
 
 
-def from_noise(sigma: Any, unit: str | None, column: Column) -> Coverage:
+def from_noise(
+    sigma: Any, unit: str | None, column: Column, of_temperature: bool
+) -> Coverage:
     """Return the coverage that the arguments of `Survey` describe."""
     _check_column(sigma, column)
     if is_file(sigma):
@@ -45,8 +47,14 @@ def from_noise(sigma: Any, unit: str | None, column: Column) -> Coverage:
             "sigma must be one real map, or three of QQ, QU and UU, not "
             f"{noise.dtype} of shape {np.shape(sigma)}"
         )
+    if of_temperature and noise.ndim > 1:
+        raise ValueError(
+            "temperature_noise is for a single map of noise, but this gives that of Q "
+            "and U themselves"
+        )
     first = np.atleast_2d(noise)[0]
-    return grid, *_where(~is_missing(first) & (first != 0), noise, grid)
+    pixels, observed = _where(~is_missing(first) & (first != 0), noise, grid)
+    return grid, pixels, np.sqrt(2) * observed if of_temperature else observed
 
 
 def from_hits(hits: Any, depth: float, column: Column) -> Coverage:

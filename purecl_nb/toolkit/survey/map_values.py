@@ -130,6 +130,17 @@ def each_warning_once() -> Iterator[None]:
         warnings.warn(f"{first.message}{count}", first.category, stacklevel=3)
 
 
+def check_two_files(one: Any, other: Any, values: list[Real]) -> None:
+    """Refuse two maps that come from files, and have the same `values`.
+
+    One array may be given twice, as a noiseless sky is.
+    """
+    names = [label(x) if is_file(x) else origin(x)[0] for x in (one, other)]
+    one_array = one is other and not is_file(one)
+    if names[0] and names[1] and not one_array and np.all(values[0] == values[1]):
+        raise ValueError(_same(names[0], names[1]))
+
+
 def _same(one: str, other: str) -> str:
     names = "the two maps" if one == other == UNNAMED else f"the maps {one} and {other}"
     return f"{names} are the same, so their noise is not independent: give one"
@@ -140,7 +151,7 @@ _MEDIAN_SQUARE = 0.455  # of a unit Gaussian
 
 
 class ExpectedVariance:
-    """The variance of Q or U in the pixels of a survey, given the survey's attributes.
+    """The variance of Q or U in the pixels of a survey, by default for Planck's sky.
 
     Attributes
     ----------
@@ -148,21 +159,19 @@ class ExpectedVariance:
         The CMB's share, in uK^2.
     """
 
-    def __init__(
-        self, noise: Real, noise_spectrum: Real | None, transfer: Real, theory: Theory
-    ) -> None:
+    def __init__(self, survey: Footprint, theory: Theory | None = None) -> None:
+        transfer, theory = survey.transfer, theory or Theory.planck2018()
         ell = np.arange(2, min(transfer.size - 1, theory.lmax) + 1)
         power = (theory.ee[ell] + theory.bb[ell]) * transfer[ell] ** 2
         self.sky = float((2 * ell + 1) @ power / (8 * np.pi))
-        self._white = thinned(noise, SAMPLE) ** 2
+        self._white = thinned(survey.noise, SAMPLE) ** 2
+        self._filtered = survey.filter is not None
         self._redness = 1.0  # the noise's variance over that of its white part
-        if noise_spectrum is not None:
+        if (noise_spectrum := survey.noise_spectrum) is not None:
             modes = 2 * np.arange(noise_spectrum.shape[-1]) + 1
             self._redness = float(np.mean(noise_spectrum @ modes) / modes.sum())
 
-    def doubt(
-        self, values: Real, splits: int = 1, *, strict: bool, filtered: bool = False
-    ) -> str | None:
+    def doubt(self, values: Real, splits: int = 1, *, strict: bool) -> str | None:
         """Say if Q and U on the observed pixels are implausibly large or small.
 
         Any map is doubted for an error in its RMS of about 1000, as from a unit. A
@@ -175,7 +184,7 @@ class ExpectedVariance:
         are smooth. Half the squared step from a pixel to the next on its ring holds
         all the variance of white noise, and little of theirs. Medians keep bright
         sources, a few noisy pixels and the ends of rings from deciding. A filter takes
-        the large scales away, so in a `filtered` map they can be as rough as noise.
+        the large scales away, so in a filtered map they can be as rough as noise.
         """
         sample = thinned(values, SAMPLE)
         step = sample - thinned(np.roll(values, 1, axis=-1), SAMPLE)
@@ -185,9 +194,8 @@ class ExpectedVariance:
         excess = np.median(variance / (self._redness * white + self.sky))
         if strict:
             rough_excess = np.median(roughness / (white + self.sky))
-            like_noise = not filtered and np.median(roughness) > 0.8 * np.median(
-                variance
-            )
+            is_rough = np.median(roughness) > 0.8 * np.median(variance)
+            like_noise = is_rough and not self._filtered
             large = excess > 10 and (like_noise or rough_excess > 1e4)
             # A bright foreground, scaled down, can still outweigh the true noise.
             under_sky = np.median(variance) < 0.1 * self.sky

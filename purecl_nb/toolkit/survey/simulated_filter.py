@@ -19,7 +19,6 @@ from purecl_nb.toolkit.survey.map_values import (
     each_warning_once,
     read_values,
 )
-from purecl_nb.toolkit.survey.theory import Theory
 
 BEFORE, AFTER = 0, 1
 FEWEST_PAIRS = 8  # half of which may shape QML, while the rest still have a scatter
@@ -168,7 +167,8 @@ class FilterPairs(Filter):
         with each_warning_once():
             for number, qu in enumerate(source.noise):
                 name, values = _read(qu, footprint, f"noise[{number}]", source.unit)
-                _check_level(values, footprint, name)
+                if doubt := ExpectedVariance(footprint).doubt(values, strict=True):
+                    warnings.warn(f"{name}: {doubt}", stacklevel=6)
                 self.noise_maps[number] = values
                 noise_names.append(name)
 
@@ -229,17 +229,6 @@ def _read(
     name, values = read_values(footprint, qu, unit)
     missing = sky.is_missing(values).any(axis=0)
     return place if name == UNNAMED else name, np.where(missing, 0, values)
-
-
-def _check_level(noise: Real, footprint: Footprint, name: str) -> None:
-    expected = ExpectedVariance(
-        footprint.noise,
-        footprint.noise_spectrum,
-        footprint.transfer,
-        Theory.planck2018(),
-    )
-    if doubt := expected.doubt(noise, strict=True):
-        warnings.warn(f"{name}: {doubt}", stacklevel=3)
 
 
 def _check_match(pair: Real, name: str) -> None:

@@ -49,6 +49,9 @@ class Survey(core.Survey):
         The unit of `sigma`, such as "K", "mK^2" or "K^-2". It overrides a file's.
     column
         The column of that file, by name or by index from 0, if it is not evident.
+    temperature_noise
+        Whether `sigma` is one map that describes temperature, as ACT's inverse variance
+        does. Q and U then have twice its variance.
     mask, mask_column
         A map, or its file and column, at any nside or with any cut of the CAR grid.
         Pixels are kept where it is above zero.
@@ -118,11 +121,14 @@ class Survey(core.Survey):
         *,
         unit: str | None = None,
         column: Column = None,
+        temperature_noise: bool = False,
         **options: Unpack[Options],
     ) -> None:
-        check_keywords("Survey", options, own=["sigma", "unit", "column"])
+        own = ["sigma", "unit", "column", "temperature_noise"]
+        check_keywords("Survey", options, own)
         frame = _frame(sigma, options)
-        self._build(coverage.from_noise(sigma, unit, column), frame, options)
+        found = coverage.from_noise(sigma, unit, column, temperature_noise)
+        self._build(found, frame, options)
 
     @classmethod
     def from_pixels(
@@ -155,7 +161,7 @@ class Survey(core.Survey):
     ) -> "Survey":
         """Build a survey whose noise variance goes as one over the hit count.
 
-        Keywords not listed here are those of `Survey`, without `unit`.
+        Keywords not listed here are those of `Survey`, from `mask` on.
 
         Parameters
         ----------
@@ -338,10 +344,7 @@ class Survey(core.Survey):
         signal. Foregrounds are smooth, so a smooth excess is allowed, up to the size
         that a wrong unit would give.
         """
-        expected = ExpectedVariance(
-            self.noise, self.noise_spectrum, self.transfer, theory
-        )
-        if doubt := expected.doubt(values, strict=True):
+        if doubt := ExpectedVariance(self, theory).doubt(values, strict=True):
             warnings.warn(doubt, stacklevel=2)
 
     def __repr__(self) -> str:

@@ -6,6 +6,8 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 import pytest
+from pixell import curvedsky, enmap
+from support.maps import car
 from support.maps.healpix import PLANCK, small_map_maker
 
 import purecl_nb as pcl
@@ -73,6 +75,48 @@ def test_noise_maps_are_held_to_the_splits_and_not_to_the_model(described, facto
         errors(factor * true)
     ratio = float(str(caught[-1].message).split(" hold ")[1].split()[0])
     assert ratio == pytest.approx(factor**2, rel=0.25)
+
+
+def test_a_file_is_not_crossed_with_itself(rng):
+    estimator, (qu,) = pcl.Estimator(WEIGHTS), splits(rng, 1)
+    path, copy = save("map.fits", qu), save("copy.fits", qu)
+    for other in path, copy, pcl.read_qu(path):
+        with pytest.raises(ValueError, match="not independent"):
+            estimator(path, other)
+
+
+def test_pairs_that_hold_the_pixel_window_are_noticed_and_the_remedy_works(rng):
+    """Point samples go in. Pixel averages, less each row's mean, come out."""
+    geometry = car.cut_out(2, 30)
+    fine = enmap.upgrade_geometry(*geometry, 3)
+    ivar, bands = car.inverse_variance(geometry, 30, 2.0, ()), pcl.Bands([15, 35, 55])
+    beam = hp.gauss_beam(np.radians(3), 89)
+
+    def pair(kind):
+        cl = np.zeros((2, 2, 90))
+        cl[kind, kind] = [PLANCK.ee, PLANCK.bb][kind][:90] * beam**2
+        alm = curvedsky.rand_alm(cl, seed=int(rng.integers(2**31)))
+        points, finer = (
+            curvedsky.alm2map(alm, enmap.zeros((2, *shape), wcs), spin=2)
+            for shape, wcs in (geometry, fine)
+        )
+        binned = np.array(enmap.downgrade(finer, 3))
+        return points, binned, binned - binned.mean(axis=-1, keepdims=True)
+
+    e, b = ([pair(kind) for _ in range(12)] for kind in (0, 1))
+
+    def mean_ee(before, **options):
+        pairs = ([(x[before], x[2]) for x in skies] for skies in (e, b))
+        options |= {"unit": "uK^-2", "fwhm": 180, "filter": pcl.SimulatedFilter(*pairs)}
+        survey = pcl.Survey(ivar, **options)
+        weights = pcl.pure_weights(survey, pcl.taper(survey, edge=12), bands)
+        estimator = pcl.Estimator(weights)
+        return np.mean([estimator(x[2], x[2]).ee for x in e], axis=0)
+
+    right = mean_ee(before=1, aliasing=False)
+    with pytest.warns(UserWarning, match="already hold the window"):
+        assert mean_ee(before=0, aliasing=False)[-1] > 1.1 * right[-1]
+    assert mean_ee(before=0, pixel_window=False) == pytest.approx(right, rel=0.02)
 
 
 def test_a_simulated_filter_checks_its_noise_maps(rng):

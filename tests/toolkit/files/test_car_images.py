@@ -213,6 +213,14 @@ def test_most_pixels_decide_what_three_planes_mean(factors, right):
     np.testing.assert_allclose(found, right)
 
 
+def test_one_plane_may_describe_temperature(tmp_path):
+    path = save(tmp_path / "ivar.fits", 2 * IVAR, BUNIT="uK^-2")
+    survey = pcl.Survey(path, temperature_noise=True)
+    np.testing.assert_allclose(survey.noise, SURVEY.noise)
+    with pytest.raises(ValueError, match="for a single map of noise"):
+        pcl.Survey(IVAR * np.ones((3, 1, 1)), unit="uK^-2", temperature_noise=True)
+
+
 def test_noise_with_no_unit_is_an_inverse_variance(tmp_path):
     for source in IVAR, save(tmp_path / "ivar.fits", IVAR):
         with pytest.warns(UserWarning, match="inverse variance in uK"):

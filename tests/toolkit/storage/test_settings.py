@@ -62,7 +62,7 @@ def read(text, **changes):
         (ONE + "filter = ['a.npz', 'b.npz']", "a list only with a"),
         (ONE + A + "depth = [1, 2]\nmaps = ['map.fits']", "depth has 2 and maps has 1"),
         (ONE + A + "depth = []", "depth has 0"),
-        (ONE + "noise_unit = 'K^-2'", "describes --sigma"),
+        (ONE + "noise_unit = 'K^-2'", "are for --sigma"),
         (ONE + "qml = 0", "covers no band"),
         (ONE + A + B + "slope = -2", "channel b: red noise needs both"),
     ],

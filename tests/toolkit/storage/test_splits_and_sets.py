@@ -80,6 +80,15 @@ def test_one_noise_describes_the_mean_and_a_filter_is_read_once(noise, monkeypat
         assert survey.filter(np.ones((2, SEEN.size))) == pytest.approx(gain)
 
 
+@pytest.mark.parametrize("filters", ["", "filter = ['f0.npz', 'f1.npz']\n"])
+def test_the_noise_of_temperature_has_half_the_variance(filters):
+    text = f"sigma = 'h0.fits'\n{filters}"
+    plain, doubled = (
+        pcl.coadd(splits(text + more)) for more in ("", "temperature_noise = true")
+    )
+    assert doubled.noise**2 == pytest.approx(2 * plain.noise**2)
+
+
 def test_each_map_is_checked_against_its_own_survey_and_all_share_the_cut():
     write_map("m1.fits", 1, rms=30)
     text = f"hits = 'h0.fits'\ndepth = [{ARCMIN}, {30 * ARCMIN}]\n"
