@@ -224,7 +224,8 @@ def as_noise(values: Array, power: int) -> Array:
     diagonal = values[[-3, -1]] if len(values) > 2 else values
     if negative := np.count_nonzero((diagonal < 0).any(axis=0)):
         raise ValueError(
-            f"{negative} pixels are negative, so this is not {_KINDS[power]}"
+            f"{negative} pixels are negative, so this is not {_KINDS[power]}: if it "
+            "was reprojected, do that by linear interpolation, with order=1"
         )
     seen = np.flatnonzero((diagonal > 0).all(axis=0))
     observed = values[:, seen]

@@ -67,7 +67,8 @@ def test_the_sign_of_u_is_pixell_s(keywords, warns, tmp_path):
         warnings.simplefilter("always")
         ours = pcl.read_qu(path)
     assert ["IAU" in str(x.message) for x in caught] == warns * [True]
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "FITS file has stokes axis")
         theirs = enmap.read_map(str(path))
     assert np.array_equal(ours, theirs[1:])
     offset = enmap.posmap(ours.shape, ours.wcs) - theirs.posmap()

@@ -126,9 +126,9 @@ def test_columns_are_found_by_name_or_chosen(tmp_path):
 
 
 def test_unequal_noise_in_q_and_u(tmp_path):
-    path = save(tmp_path, {"SIGMA_Q": ONES, "SIGMA_U": 7 * ONES}, BUNIT="mK")
+    path = save(tmp_path, {"SIGMA_Q": ONES, "SIGMA_U": 7 * ONES}, BUNIT="nK")
     with pytest.warns(UserWarning, match="mean variance"):
-        assert read_sigma(path) == pytest.approx(5e3)
+        assert read_sigma(path) == pytest.approx(5e-3)
 
 
 @pytest.mark.parametrize(
@@ -184,11 +184,11 @@ def test_the_cut_sky_layout_of_three_extensions(name, tmp_path):
         values = np.array(pixels) * n
         table = {"PIXEL": pixels, "SIGNAL": -1.0 * values, "N_OBS": values}
         units.append(fits.table_to_hdu(Table(table | {"SERROR": 0.5 * values})))
-        units[-1].header.update(NSIDE=1, ORDERING="RING", TUNIT2="mK", TUNIT4="mK")
+        units[-1].header.update(NSIDE=1, ORDERING="RING", TUNIT2="mK", TUNIT4="nK")
     units.writeto(path := tmp_path / name)
     sky = np.where(np.isin(np.arange(12), [2, 5, 7]), np.arange(12), np.nan)
     np.testing.assert_array_equal(read_qu(path), [-2e3 * sky, -3e3 * sky])
     np.testing.assert_array_equal(read_hits(path), np.nan_to_num(2 * sky))
-    np.testing.assert_allclose(read_sigma(path, column="U_SERROR"), 1.5e3 * sky)
+    np.testing.assert_allclose(read_sigma(path, column="U_SERROR"), 1.5e-3 * sky)
     with pytest.warns(UserWarning, match="mean variance"):
-        np.testing.assert_allclose(read_sigma(path), np.sqrt(3.25 / 2) * 1e3 * sky)
+        np.testing.assert_allclose(read_sigma(path), np.sqrt(3.25 / 2) * 1e-3 * sky)

@@ -34,7 +34,7 @@ def averaged_and_sampled(survey, theory, count, lmax=800):
         yield survey.expand(averaged), survey.expand(sampled)
 
 
-@pytest.mark.filterwarnings("ignore:.*aliased E is removed", "ignore:.*the map has")
+@pytest.mark.filterwarnings("ignore:.*the map has")
 @pytest.mark.parametrize(
     ("lat", "bands", "skies"),
     [(0, BANDS, 12), (-38, BANDS, 20), (-45, BANDS, 40), (-45, None, 20)],
