@@ -223,14 +223,17 @@ class Engine:
             run_tasks(_respond, shared, tasks, where, label="windows", task_bytes=size)
         )
         parts = [(forms, found[index]) for index, forms in enumerate(tasks)]
-        return _gathered(parts, self.measured)
+        return _gathered(parts, self.measured, model)
 
 
-def _gathered(parts: list[tuple[Forms, Response]], measured: Bands) -> Response:
+def _gathered(
+    parts: list[tuple[Forms, Response]], measured: Bands, model: DataModel
+) -> Response:
     """Lay the responses of some forms side by side. A later one replaces an earlier."""
     _, first = parts[0]
-    groups, _, spectra, _, sky_spectra, multipoles = first.sky.shape
-    maps, _, _, red_multipoles = first.red.shape
+    groups, maps = len(model.leaders), len(model.surveys)  # a part may have one for all
+    *_, spectra, _, sky_spectra, multipoles = first.sky.shape
+    red_multipoles = first.red.shape[-1]
     sky = np.zeros((groups, groups, spectra, len(measured), sky_spectra, multipoles))
     white = np.zeros((maps, spectra, len(measured)))
     red = np.zeros((maps, spectra, len(measured), red_multipoles))
