@@ -5,6 +5,7 @@ import glob
 from pathlib import Path
 from typing import Any
 
+from purecl_nb.toolkit.files.files import expanded
 from purecl_nb.toolkit.storage.loading import MAX_NSIDE
 from purecl_nb.toolkit.storage.settings import Settings, from_table
 
@@ -18,6 +19,11 @@ _SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
         "hits": _flag(str, "FILE", f"map of hits: CAR, or to nside {MAX_NSIDE}"),
         "depth": _flag(float, "X", "uK-arcmin on Q and U, at the hit-weighted mean"),
         "sigma": _flag(str, "FILE", "each pixel's RMS, variance, covariance or weight"),
+        "noise-unit": _flag(str, "U", "such as K^-2: overrides the header of --sigma"),
+        "temperature-noise": {
+            "action": "store_true",
+            "help": "--sigma describes T, so Q and U have twice its variance",
+        },
         "column": _flag(str, "C", "column of --hits or --sigma: a name, or from 0"),
         "mask": _flag(str, "FILE", "map of the pixels to keep"),
         "mask-column": _flag(str, "C", "column of --mask"),
@@ -115,4 +121,4 @@ def settings_of(arguments: argparse.Namespace) -> Settings:
 def _absolute(paths: str | list[str], folder: Path) -> Any:
     if isinstance(paths, list):
         return [_absolute(path, folder) for path in paths]
-    return str(folder / Path(paths).expanduser())
+    return str(folder / expanded(paths))

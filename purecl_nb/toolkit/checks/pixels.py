@@ -10,12 +10,17 @@ from purecl_nb.core.bands import Bands, with_guards
 from purecl_nb.core.beam import ARCMIN
 from purecl_nb.toolkit.model.aliasing import Aliasing
 from purecl_nb.toolkit.survey.beam import folding_multipole, footprint_window
+from purecl_nb.toolkit.survey.simulated_filter import FilterPairs
 from purecl_nb.toolkit.survey.survey import Survey, altered, window_of
+from purecl_nb.toolkit.survey.tapers import taper
 from purecl_nb.toolkit.survey.theory import real_sky
+
+_ENOUGH_PAIRS = 30
+_BRIGHT = 0.01  # of the squared beam's peak: fainter scales are swamped by leakage
 
 
 def check_correction(aliasing: Aliasing, bands: Bands, name: str = "") -> None:
-    """Warn where the aliased E that is removed from BB is large, or uncertain."""
+    """Warn where the aliased E that is removed from BB is too uncertain."""
     survey, theory = aliasing.survey, real_sky(aliasing.survey.lmax)
     bb = aliasing.signal(theory)[1]
     noise = (survey.depth * ARCMIN) ** 2
@@ -30,15 +35,6 @@ def check_correction(aliasing: Aliasing, bands: Bands, name: str = "") -> None:
     next_ends = np.append(guarded.edges[2:], guarded.edges[-1])[requested]
     doubt += 0.2 * added * (next_ends > folding_multipole(survey.grid))
     names = np.array([f"{lo}-{hi}" for lo, hi in bands])
-    if added.max() > 0.5:
-        warnings.warn(
-            f"{name}the maps are taken to be averages over pixels, so aliased E is "
-            f"removed from BB: about {added.max():.2g} error bars in the band "
-            f"{names[added.argmax()]}. If "
-            "they were made in harmonic space, as by synfast, they hold none: turn "
-            "this off with aliasing=False or --no-aliasing",
-            stacklevel=3,
-        )
     if doubt.max() > 0.3:
         area = survey.pixel_area * np.mean(survey.relative_areas)
         warnings.warn(
@@ -80,6 +76,36 @@ def check_window(
             f"latitudes, so the pixel window may bias {', '.join(biased)} by over 0.3 "
             "of an error bar: use finer pixels, or mask what has little weight",
             stacklevel=4,
+        )
+
+
+def check_window_in_pairs(survey: Survey, name: str = "") -> None:
+    """Warn if a simulated filter seems to apply the pixel window, as the survey does.
+
+    A map-maker's filter passes more at smaller scales. So a gain that falls from one
+    high range of l to the next shows that the pairs hold the window. A strong filter
+    with a beam of two pixels or more can hide that fall.
+    """
+    if not (survey.pixel_window and isinstance(survey.filter, FilterPairs)):
+        return
+    bright = np.flatnonzero(survey.beam**2 > _BRIGHT * np.max(survey.beam**2))
+    top, patch = int(0.9 * bright[-1]), survey.patch()
+    radius = np.degrees(2 * np.sqrt(survey.fsky))
+    weight = survey.cut(taper(survey, edge=radius / 2, holes=radius / 20))
+    lower, upper = slice(top // 2, 3 * top // 4), slice(3 * top // 4, None)
+    falls = []
+    for pair in survey.filter.e[:_ENOUGH_PAIRS]:
+        spectra = patch.spectra(weight * pair.reshape(4, -1), (2, 2), top)
+        before, crossed = spectra[0, [0, 2]]  # E before, with itself and with E after
+        low, high = (crossed[x].sum() / before[x].sum() for x in (lower, upper))
+        falls.append(1 - high / low)
+    if np.mean(falls) > 0.005 + 3 * np.std(falls, ddof=1) / np.sqrt(len(falls)):
+        warnings.warn(
+            f"{name}the simulated filter smooths the smallest scales, as a pixel "
+            "window does. If the skies before it are point samples, the pairs already "
+            "hold the window, and removing it twice makes every spectrum too high: "
+            "give pixel_window=False or --no-pixel-window",
+            stacklevel=5,
         )
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from purecl_nb.toolkit.files.bandpass import RESPONSES
+from purecl_nb.toolkit.files.files import expanded
 
 PER_SPLIT = ("depth", "hits", "sigma", "filter", "skies_after")
 """The keys that may be lists, with one entry for each split."""
@@ -17,7 +18,7 @@ _FILES = (
 ).split()
 # Two ways to say one thing. A key from either side replaces all of the other side.
 _ALTERNATIVES = [
-    ({"hits", "depth"}, {"sigma"}),
+    ({"hits", "depth"}, {"sigma", "noise_unit", "temperature_noise"}),
     ({"fwhm"}, {"beam"}),
     ({"knee", "slope"}, {"noise_spectrum"}),
     ({"frequency"}, {"bandpass", "bandpass_response"}),
@@ -28,6 +29,8 @@ _ALTERNATIVES = [
 _DETAILS = {
     "slope": "knee",
     "mask_column": "mask",
+    "noise_unit": "sigma",
+    "temperature_noise": "sigma",
     "filter_noise": "filter",
     "skies_before": "skies_after",
     "bandpass_response": "bandpass",
@@ -48,6 +51,8 @@ class Channel:
     hits: str | list[str] | None = None
     depth: float | list[float] | None = None
     sigma: str | list[str] | None = None
+    noise_unit: str | None = None
+    temperature_noise: bool | None = None
     column: str | int | None = None
     mask: str | None = None
     mask_column: str | int | None = None
@@ -74,6 +79,8 @@ class Channel:
             raise ValueError("give either --hits FILE with --depth X, or --sigma FILE")
         if (self.hits is None) != (self.depth is None):
             raise ValueError("--hits needs --depth (uK-arcmin), and --sigma takes none")
+        if self.hits and (self.noise_unit or self.temperature_noise):
+            raise ValueError("--noise-unit and --temperature-noise are for --sigma")
         if (self.fwhm is None) == (self.beam is None):
             raise ValueError("give either --fwhm X, in arcmin, or --beam FILE")
         if self.mask_column is not None and self.mask is None:
@@ -112,7 +119,7 @@ class Channel:
         def found(name: str | list[str]) -> Any:
             if isinstance(name, list):
                 return [found(one) for one in name]
-            return str(folder / Path(name).expanduser())
+            return str(folder / expanded(name))
 
         table = self.table
         return replace(self, **{x: found(table[x]) for x in _FILES if x in table})

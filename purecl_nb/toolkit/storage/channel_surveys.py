@@ -37,6 +37,8 @@ def channel_surveys(
     count = max(map(len, channel.lists.values()), default=1)
     options = {name: getattr(channel, name) for name in _PASSED_ON}
     options |= {"fwhm": channel.fwhm or 0.0, "frame": frame}
+    if channel.temperature_noise:
+        options["temperature_noise"] = True
     build: Any = Survey if channel.sigma else Survey.from_hits
     noises = _sigmas(channel, count) if channel.sigma else _hits(channel, count)
     surveys = []
@@ -78,7 +80,8 @@ def _sigmas(channel: Channel, count: int) -> list[dict[str, Any]]:
     found = []
     for path in for_each(channel.sigma, 1):
         # The unit is meant for the maps, if there are any and the noise has its own.
-        unit = None if channel.maps and read_header(path).unit else channel.unit
+        shared_unit = None if channel.maps and read_header(path).unit else channel.unit
+        unit = channel.noise_unit or shared_unit
         found.append({"sigma": path, "unit": unit, "column": channel.column})
     if len(found) == count:
         return found

@@ -1,5 +1,6 @@
 """Read the files that settings name, and make every check that is quick."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -14,12 +15,14 @@ from purecl_nb.core.bands import Bands, with_guards
 from purecl_nb.toolkit.channels.inputs import extended
 from purecl_nb.toolkit.channels.noise_maps import check_noise_count
 from purecl_nb.toolkit.channels.simulations import check_count
-from purecl_nb.toolkit.checks.observed import observed
+from purecl_nb.toolkit.checks.observed import check_like_data, observed
 from purecl_nb.toolkit.files.bandpass import read_bandpass
-from purecl_nb.toolkit.files.files import label
+from purecl_nb.toolkit.files.files import expanded, label
 from purecl_nb.toolkit.files.layout import check_grid
 from purecl_nb.toolkit.files.map_header import common_frame, read_header
 from purecl_nb.toolkit.files.maps import read_qu
+from purecl_nb.toolkit.maths.car import Car
+from purecl_nb.toolkit.maths.grid import Grid
 from purecl_nb.toolkit.storage import map_sets
 from purecl_nb.toolkit.storage.channel import Channel, about_channel
 from purecl_nb.toolkit.storage.channel_surveys import Filters, channel_surveys, for_each
@@ -90,7 +93,7 @@ def load(
         check_count(len(sets["simulations"]), count * (2 * count + 1) * len(bands))
     if sets["noise_maps"]:
         check_noise_count(len(sets["noise_maps"]))
-    maps = {x.name: _maps(x, surveys[x.name], theory, joint) for x in channels}
+    maps = {x.name: _maps(x, surveys[x.name], theory, joint, sets) for x in channels}
     by_name = {
         x.name: surveys[x.name] if x.lists else surveys[x.name][0] for x in channels
     }
@@ -107,7 +110,7 @@ def _check_headers(channels: list[Channel], simulated: list[str]) -> str | None:
     if grid.equivalent_nside > MAX_NSIDE:
         raise ValueError(
             f"{label(noises[0])} has {grid}, over the limit of {MAX_NSIDE} in nside, "
-            f"or {3600 / MAX_NSIDE:.2f} arcmin in CAR: average it down"
+            f"or {3600 / MAX_NSIDE:.2f} arcmin in CAR: average it down{_how(grid)}"
         )
     for path in [*noises, *maps, *simulated]:
         check_grid(read_header(path).grid, grid, label(path), label(noises[0]))
@@ -119,12 +122,25 @@ def _check_headers(channels: list[Channel], simulated: list[str]) -> str | None:
     return frame
 
 
+def _how(grid: Grid) -> str:
+    """Return the calls that average CAR maps down to a grid that is accepted."""
+    if not isinstance(grid, Car):
+        return ""
+    factors = range(math.ceil(grid.equivalent_nside / MAX_NSIDE), grid.ntheta + 1)
+    n = next((n for n in factors if grid.ntheta % n == grid.nphi % n == 0), "n")
+    return (
+        f". Cut every file alike, and use enmap.downgrade(map, {n}) and "
+        f"enmap.downgrade(ivar, {n}, op=np.sum), with the mask "
+        f"enmap.downgrade(ivar, {n}, op=np.all)"
+    )
+
+
 def _theory(name: str | None, folder: Path) -> Theory:
     """Return the user's spectra with a borrowed tensor template, or Planck's."""
     standard = Theory.planck2018()
     if name is None:
         return standard
-    own = Theory.read(folder / Path(name).expanduser())
+    own = Theory.read(folder / expanded(name))
     warnings.warn(
         f"{label(name)} gives no tensor spectrum, so the forecast for r borrows the "
         "template of the Planck 2018 cosmology",
@@ -167,14 +183,32 @@ def _on_common_pixels(surveys: dict[str, list[Survey]]) -> dict[str, list[Survey
 
 
 def _maps(
-    channel: Channel, surveys: list[Survey], theory: Theory, joint: bool
+    channel: Channel,
+    surveys: list[Survey],
+    theory: Theory,
+    joint: bool,
+    sets: dict[str, map_sets.MapSets | None],
 ) -> list[Real]:
-    """Return a channel's maps, each checked against the survey that describes it."""
+    """Return a channel's maps, each checked against the survey that describes it.
+
+    The first of any simulations is checked alike, before the long work that needs them.
+    """
     of_their_mean = joint and not channel.lists
     splits = len(channel.maps) if of_their_mean else 1
-    for split, path in enumerate(channel.maps):
-        survey = surveys[split if channel.lists else 0]
-        observed(survey, path, channel.unit, splits=splits, theory=theory)
+    owners = surveys if channel.lists else len(channel.maps) * surveys
+
+    def checked(paths: list[str]) -> list[Real]:
+        return [
+            observed(survey, path, channel.unit, splits=splits, theory=theory)
+            for survey, path in zip(owners, paths, strict=False)
+        ]
+
+    data = checked(channel.maps)
+    if noise := sets["noise_maps"]:
+        checked(noise.paths[0][channel.name])
+    if simulations := sets["simulations"]:
+        paths = simulations.paths[0][channel.name]
+        check_like_data(checked(paths), data, label(paths[0]))
     maps = [read_qu(path, unit=channel.unit) for path in channel.maps]
     if channel.lists:
         surveys[0].covering(*maps)  # refuses two maps with the same values

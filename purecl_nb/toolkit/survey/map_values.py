@@ -1,7 +1,11 @@
 """The values of a user's maps on a footprint, and whether they are plausible."""
 
 import os
+import re
 import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import combinations
 from typing import Any, Protocol
 
@@ -34,6 +38,12 @@ class Footprint(Protocol):
     def frame(self) -> str | None: ...
     @property
     def filter(self) -> Filter | None: ...
+    @property
+    def noise(self) -> Real: ...
+    @property
+    def noise_spectrum(self) -> Real | None: ...
+    @property
+    def transfer(self) -> Real: ...
 
 
 def read_values(survey: Footprint, qu: Any, unit: str | None) -> tuple[str, Real]:
@@ -104,6 +114,33 @@ def covered(survey: Footprint, maps: tuple[Any, ...], unit: str | None) -> NDArr
     return keep
 
 
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Give the first of many warnings that differ only in their numbers, and a count.
+
+    It serves a set of simulations, whose files mostly share any fault.
+    """
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    by_kind = defaultdict(list)
+    for warning in caught:
+        by_kind[re.sub(r"\S*\d\S*", "", str(warning.message))].append(warning)
+    for first, *others in by_kind.values():
+        count = f" (and so for {len(others)} more maps)" * bool(others)
+        warnings.warn(f"{first.message}{count}", first.category, stacklevel=3)
+
+
+def check_two_files(one: Any, other: Any, values: list[Real]) -> None:
+    """Refuse two maps that come from files, and have the same `values`.
+
+    One array may be given twice, as a noiseless sky is.
+    """
+    names = [label(x) if is_file(x) else origin(x)[0] for x in (one, other)]
+    one_array = one is other and not is_file(one)
+    if names[0] and names[1] and not one_array and np.all(values[0] == values[1]):
+        raise ValueError(_same(names[0], names[1]))
+
+
 def _same(one: str, other: str) -> str:
     names = "the two maps" if one == other == UNNAMED else f"the maps {one} and {other}"
     return f"{names} are the same, so their noise is not independent: give one"
@@ -114,7 +151,7 @@ _MEDIAN_SQUARE = 0.455  # of a unit Gaussian
 
 
 class ExpectedVariance:
-    """The variance of Q or U in the pixels of a survey, given the survey's attributes.
+    """The variance of Q or U in the pixels of a survey, by default for Planck's sky.
 
     Attributes
     ----------
@@ -122,15 +159,15 @@ class ExpectedVariance:
         The CMB's share, in uK^2.
     """
 
-    def __init__(
-        self, noise: Real, noise_spectrum: Real | None, transfer: Real, theory: Theory
-    ) -> None:
+    def __init__(self, survey: Footprint, theory: Theory | None = None) -> None:
+        transfer, theory = survey.transfer, theory or Theory.planck2018()
         ell = np.arange(2, min(transfer.size - 1, theory.lmax) + 1)
         power = (theory.ee[ell] + theory.bb[ell]) * transfer[ell] ** 2
         self.sky = float((2 * ell + 1) @ power / (8 * np.pi))
-        self._white = thinned(noise, SAMPLE) ** 2
+        self._white = thinned(survey.noise, SAMPLE) ** 2
+        self._filtered = survey.filter is not None
         self._redness = 1.0  # the noise's variance over that of its white part
-        if noise_spectrum is not None:
+        if (noise_spectrum := survey.noise_spectrum) is not None:
             modes = 2 * np.arange(noise_spectrum.shape[-1]) + 1
             self._redness = float(np.mean(noise_spectrum @ modes) / modes.sum())
 
@@ -146,7 +183,8 @@ class ExpectedVariance:
         Dust or synchrotron can have a hundred times the RMS of CMB and noise, but they
         are smooth. Half the squared step from a pixel to the next on its ring holds
         all the variance of white noise, and little of theirs. Medians keep bright
-        sources, a few noisy pixels and the ends of rings from deciding.
+        sources, a few noisy pixels and the ends of rings from deciding. A filter takes
+        the large scales away, so in a filtered map they can be as rough as noise.
         """
         sample = thinned(values, SAMPLE)
         step = sample - thinned(np.roll(values, 1, axis=-1), SAMPLE)
@@ -156,7 +194,8 @@ class ExpectedVariance:
         excess = np.median(variance / (self._redness * white + self.sky))
         if strict:
             rough_excess = np.median(roughness / (white + self.sky))
-            like_noise = np.median(roughness) > 0.5 * np.median(variance)
+            is_rough = np.median(roughness) > 0.8 * np.median(variance)
+            like_noise = is_rough and not self._filtered
             large = excess > 10 and (like_noise or rough_excess > 1e4)
             # A bright foreground, scaled down, can still outweigh the true noise.
             under_sky = np.median(variance) < 0.1 * self.sky

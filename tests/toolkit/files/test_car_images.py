@@ -7,8 +7,9 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 from pixell import enmap
-from support.maps.car import cut_out, inverse_variance, save
+from support.maps.car import CENTRE, cut_out, inverse_variance, save
 
 import purecl_nb as pcl
 from purecl_nb.toolkit.files.layout import stated_grid
@@ -66,11 +67,51 @@ def test_the_sign_of_u_is_pixell_s(keywords, warns, tmp_path):
         warnings.simplefilter("always")
         ours = pcl.read_qu(path)
     assert ["IAU" in str(x.message) for x in caught] == warns * [True]
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "FITS file has stokes axis")
         theirs = enmap.read_map(str(path))
     assert np.array_equal(ours, theirs[1:])
     offset = enmap.posmap(ours.shape, ours.wcs) - theirs.posmap()
     np.testing.assert_allclose(np.sin(offset / 2), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "key, names, sign, keywords",
+    [
+        ("POLTYPE", "TQU", 1, {}),
+        ("POLTYPE", ["T", "Q", "U", "TT"], -1, {"POLCCONV": "IAU"}),
+        ("EXTNAME", ["U_STOKES", "Q_STOKES"], 1, {}),
+        ("OBJECT", "TQU", 1, {}),
+    ],
+)
+@pytest.mark.parametrize("primary", [False, True])
+def test_each_stokes_parameter_may_have_its_own_image(
+    primary, key, names, sign, keywords, tmp_path
+):
+    header, planes = (
+        dict(IQU.wcs.to_header(), BUNIT="mK"),
+        dict(zip("TQU", IQU, strict=True)),
+    )
+    units = fits.HDUList([] if primary else [fits.PrimaryHDU()])
+    for name in names:
+        units.append(fits.ImageHDU(planes[name[0]], fits.Header(header | keywords)))
+        units[-1].header[key] = name
+    units.writeto(tmp_path / "map.fits")
+    found = SURVEY.cut(pcl.read_qu(tmp_path / "map.fits"))
+    np.testing.assert_allclose(found, 1e3 * SURVEY.cut(IQU[1:]) * [[1], [sign]])
+
+
+def test_images_that_are_not_stokes_parameters_are_left_alone(tmp_path):
+    path = save(tmp_path / "ivar.fits", IVAR, BUNIT="uK^-2")
+    for name in "HITS", "MASK":
+        fits.append(
+            path,
+            1.0 * (IVAR > 0),
+            fits.Header(dict(IVAR.wcs.to_header(), EXTNAME=name)),
+        )
+    assert np.array_equal(pcl.Survey(path).noise, SURVEY.noise)
+    with pytest.raises(ValueError, match="images whose EXTNAME is T, Q and U"):
+        pcl.read_qu(path)
 
 
 def test_a_stokes_axis_may_start_at_q(tmp_path):
@@ -145,6 +186,42 @@ def test_every_kind_of_noise_gives_one_survey(image, keywords, unit, tmp_path):
     )
 
 
+@pytest.mark.parametrize("stated", ["K", "K^2", "uK^-2"])
+def test_weights_under_a_wrong_unit_are_refused_with_the_right_one(stated, tmp_path):
+    weights = 1e12 * IVAR * np.array([2, 1, 1])[:, None, None]
+    path = save(tmp_path / "weights.fits", weights, BUNIT=stated)
+    for source, unit in (path, None), (weights, stated):
+        with pytest.raises(
+            ValueError, match=r"no survey has.* 'K\^-2' would give \d\."
+        ):
+            pcl.Survey(source, unit=unit)
+
+
+@pytest.mark.parametrize(
+    "factors, right",
+    [
+        ([2, 0.99, 1.01], [1 / 0.99, 0, 1 / 1.01]),
+        ([1, 0, 1], [1, 0, 1]),
+        ([1, 0.1, 1], np.array([1, -0.1, 1]) / 0.99),
+        ([1, -0.6, 1], np.array([1, 0.6, 1]) / 0.64),
+    ],
+)
+def test_most_pixels_decide_what_three_planes_mean(factors, right):
+    planes = IVAR * np.array(factors)[:, None, None]
+    planes[1][IVAR == IVAR.max()] = 0
+    survey = pcl.Survey(planes, unit="uK^-2")
+    found = np.median(survey.noise_covariance * survey.cut(IVAR), axis=1)
+    np.testing.assert_allclose(found, right)
+
+
+def test_one_plane_may_describe_temperature(tmp_path):
+    path = save(tmp_path / "ivar.fits", 2 * IVAR, BUNIT="uK^-2")
+    survey = pcl.Survey(path, temperature_noise=True)
+    np.testing.assert_allclose(survey.noise, SURVEY.noise)
+    with pytest.raises(ValueError, match="for a single map of noise"):
+        pcl.Survey(IVAR * np.ones((3, 1, 1)), unit="uK^-2", temperature_noise=True)
+
+
 def test_noise_with_no_unit_is_an_inverse_variance(tmp_path):
     for source in IVAR, save(tmp_path / "ivar.fits", IVAR):
         with pytest.warns(UserWarning, match="inverse variance in uK"):
@@ -182,20 +259,70 @@ def test_hits_are_counted_per_area(tmp_path):
     [
         ({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}, "only projection.*reproject"),
         ({"CTYPE1": "DEC--CAR", "CTYPE2": "RA---CAR"}, "transpose"),
-        ({"CRVAL2": -45.0}, "tilted.*reproject"),
+        ({"CRVAL2": -45.0, "LONPOLE": 180.0}, "tilted.*reproject"),
+        ({"CRVAL2": -45.0}, "cannot place the pixels"),
         ({"PC1_2": 0.1}, "tilted.*reproject"),
         ({"CDELT1": -2.9}, "does not tile.*fullsky_geometry"),
-        ({"CRPIX2": 24.25}, "does not tile.*fullsky_geometry"),
+        ({"PC001002": 0.17, "PC002001": -0.17}, "tilted.*reproject"),
+        ({"LONPOLE": 30.0, "CRVAL2": 10.0}, "tilted.*reproject"),
         ({"CRPIX2": 40.5}, "past a pole"),
         ({"CDELT1": -30.0}, "more than once round"),
         ({"CDELT2": 1e-9}, "outside the limits"),
         ({"CRPIX1": "left"}, "not a number"),
-        ({"CUNIT1": "rad"}, "give it in deg"),
+        ({"CUNIT1": "Hz"}, "CUNIT1"),
     ],
 )
 def test_other_grids_are_refused(keywords, cause, tmp_path):
     with pytest.raises(ValueError, match=f"ivar.fits: .*{cause}"):
         pcl.Survey(edited(tmp_path / "ivar.fits", IVAR, **keywords), unit="uK")
+
+
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"LONPOLE": 180.0},
+        {"PV1_4": -90.0},
+        {"LATPOLE": -90.0},
+        {"PC001001": -1.0, "PC002002": 0.5},
+        {"PC1_1": 1.0, "PC2_2": 1.0, "CD1_1": -1.0, "CD2_2": 1.0},
+        {"CROTA2": 180.0},
+        {"CUNIT1": "degree", "CUNIT2": "DEG"},
+        {"CUNIT1": "arcmin", "CDELT1": -120.0},
+        {"CRPIX2": 30.3},
+    ],
+    ids=str,
+)
+def test_the_pixels_are_where_astropy_puts_them(keywords, tmp_path):
+    usual = {"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "BUNIT": "uK"}
+    usual |= {"CRVAL1": 20.0, "CRPIX1": 10.0, "CRPIX2": 30.0, "CDELT1": -2, "CDELT2": 2}
+    header = fits.Header(usual | keywords)
+    fits.writeto(tmp_path / "map.fits", np.ones((2, 12, 20)), header)
+    qu, (row, column) = pcl.read_qu(tmp_path / "map.fits"), np.indices((12, 20))
+    world = WCS(header).wcs_pix2world(column.ravel(), row.ravel(), 0)
+    found = qu.grid.vectors(qu.grid.pixels_in(np.arange(qu.grid.size)))
+    np.testing.assert_allclose(found, hp.ang2vec(*world, lonlat=True), atol=1e-9)
+
+
+@pytest.mark.parametrize("factor", [2, 4, 5, 8])
+def test_a_clenshaw_curtis_map_may_be_averaged_down(factor, tmp_path):
+    fine = inverse_variance(cut_out(0.5, 24, "cc"), 24, 5.0)
+    ivar = enmap.downgrade(fine, factor, op=np.sum)
+    survey = pcl.Survey(save(tmp_path / "ivar.fits", ivar, BUNIT="uK^-2"), fwhm=300)
+    dec, ra = survey.cut(ivar.posmap(safe=False))
+    vectors = hp.ang2vec(np.pi / 2 - dec, ra)
+    np.testing.assert_allclose(survey.grid.vectors(survey.pixels), vectors, atol=1e-6)
+    areas = survey.pixel_area * survey.relative_areas
+    np.testing.assert_allclose(areas, survey.cut(ivar.pixsizemap()), rtol=1e-6)
+    weights = pcl.pure_weights(survey, pcl.taper(survey, edge=12), pcl.Bands([10, 30]))
+    pcl.write_weights(tmp_path / "weights.fits", weights)
+    assert pcl.read_weights(tmp_path / "weights.fits").survey.grid == survey.grid
+
+
+def test_another_projection_is_accepted_after_the_remedy():
+    tilted = enmap.geometry(CENTRE, np.radians(3), (20, 20), proj="tan")
+    ivar = enmap.project(inverse_variance(tilted, 24, 5.0), *GEOMETRY, order=1)
+    assert pcl.Survey(ivar, unit="uK^-2").fsky == pytest.approx(SURVEY.fsky, rel=0.3)
 
 
 def test_other_images_are_refused(tmp_path):

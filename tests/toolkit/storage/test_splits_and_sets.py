@@ -80,6 +80,15 @@ def test_one_noise_describes_the_mean_and_a_filter_is_read_once(noise, monkeypat
         assert survey.filter(np.ones((2, SEEN.size))) == pytest.approx(gain)
 
 
+@pytest.mark.parametrize("filters", ["", "filter = ['f0.npz', 'f1.npz']\n"])
+def test_the_noise_of_temperature_has_half_the_variance(filters):
+    text = f"sigma = 'h0.fits'\n{filters}"
+    plain, doubled = (
+        pcl.coadd(splits(text + more)) for more in ("", "temperature_noise = true")
+    )
+    assert doubled.noise**2 == pytest.approx(2 * plain.noise**2)
+
+
 def test_each_map_is_checked_against_its_own_survey_and_all_share_the_cut():
     write_map("m1.fits", 1, rms=30)
     text = f"hits = 'h0.fits'\ndepth = [{ARCMIN}, {30 * ARCMIN}]\n"
@@ -141,6 +150,24 @@ def test_matches_pair_up_and_are_read_on_demand(key):
         np.testing.assert_allclose(one["a"], 1e3 * np.array(expected))
     os.remove("a[1]/x1.fits")
     np.testing.assert_allclose(sets[1:][-1]["a"], 1e3 * np.array(sims[10]))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "names"),
+    [
+        ("run[1]/x*", ["run[1]/x0", "run[1]/x1"]),
+        ("run[1]/x[1-5]", ["run[1]/x1"]),
+        ("run[12]/x0", ["run1/x0"]),
+        ("run[[]1]/x0", ["run[1]/x0"]),
+    ],
+)
+def test_brackets_belong_to_a_folder_that_has_them(pattern, names):
+    for folder in "run[1]", "run1":
+        os.mkdir(folder)
+        Path(folder, "x0").touch()
+        Path(folder, "x1").touch()
+    settings = read(f"{EVEN}maps = ['m0.fits']\nnoise_maps = ['{pattern}']")
+    assert [os.path.relpath(x) for x in settings.noise_maps().files] == names
 
 
 @pytest.mark.parametrize(
