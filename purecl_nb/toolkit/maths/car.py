@@ -75,8 +75,9 @@ class Car(Grid):
 
     @property
     def tiling(self) -> object:
-        origin = round(240 * self.first_ring), round(240 * self.phase)
-        return self.ntheta, self.nphi, *origin
+        # Checkpoints are named by this, so the usual grids' values must not change.
+        usual = self.ntheta, self.nphi, self.on_poles, round(240 * self.phase)
+        return (*usual, shift) if (shift := round(240 * self.shift)) else usual
 
     def rings(self) -> Rings:
         ring = np.arange(self._ring_count)

@@ -12,6 +12,7 @@ from support.surveys.small import BANDS, THEORY, assert_same_weights, small_surv
 
 import purecl_nb as pcl
 from purecl_nb.disk import draft_of
+from purecl_nb.toolkit.maths.car import Car
 from purecl_nb.toolkit.running.checkpoint import Checkpoint
 
 
@@ -140,3 +141,7 @@ def test_a_file_of_version_1_is_resumed_from(tmp_path):
         )
         assert np.array_equal(weights.at(8).e, 2 * saved["e"])
         assert np.array_equal(weights.at(8).b, saved["b"])
+
+
+def test_a_usual_car_grid_keeps_the_name_that_its_checkpoints_have():
+    assert Car(60, 120, False, 0.0, range(3), range(3)).tiling == (60, 120, False, 0)
