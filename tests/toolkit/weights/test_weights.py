@@ -6,7 +6,6 @@ from support.surveys.uneven import E_ONLY, THEORY, uneven_patch
 
 import purecl_nb as pcl
 from purecl_nb.toolkit.engine.forms import pseudo_forms
-from purecl_nb.toolkit.maths.grid import Healpix
 from purecl_nb.toolkit.survey.tapers import SHAPES
 
 
@@ -34,7 +33,7 @@ def test_derivatives_from_few_orders_leak_no_more_than_from_all(place, monkeypat
         return weights.at(50).b, pcl.Estimator(weights).engine.windows(0, 0)[1, :, 0]
 
     few, from_few = weights_and_leak()
-    monkeypatch.setattr(Healpix, "symmetry", lambda *_, **__: 1)
+    monkeypatch.setattr(pcl.core.Patch, "stride_for", lambda *_: 1)
     every, from_every = weights_and_leak()
     assert 0 < np.linalg.norm(few - every) < 0.01 * np.linalg.norm(every)
     ee = survey.signal(THEORY)[0]
