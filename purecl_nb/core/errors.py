@@ -4,8 +4,7 @@ For Gaussian maps d with covariance C, two forms ``d.A.d`` and ``d.B.d`` have th
 covariance ``2 tr(A C B C)``, which is the mean of ``2 (A d).C.(B d)`` over random maps.
 We call each random map a draw. Every mode of a band contributes to that mean, so its
 noise falls with the number of modes as well as the number of draws. High bands need a
-few draws, and low bands some dozens. The paper's section VIII takes the plain scatter
-of many simulations instead.
+few draws, and low bands some dozens.
 """
 
 from collections.abc import Callable, Iterable, Sequence
