@@ -10,7 +10,7 @@ from purecl_nb.core.arrays import Real
 from purecl_nb.core.results import with_replicas
 from purecl_nb.toolkit.channels.noise_maps import recombined, reuses
 from purecl_nb.toolkit.channels.pairs import TO_PAIR, Channel, Pairs
-from purecl_nb.toolkit.channels.results import JointCovariance, labels_of
+from purecl_nb.toolkit.channels.results import JointCovariance, Pair, labels_of
 from purecl_nb.toolkit.channels.simulations import jackknifed
 from purecl_nb.toolkit.channels.sky import Sky, joint_signal
 from purecl_nb.toolkit.engine.covariance import Sampling
@@ -47,6 +47,7 @@ def sampled_covariance(
     Equal splits need only their mean map. The mean over pairs of n different splits is
     the spectrum of that map, less the noise measured from their differences. The two
     are independent, and the second has the variance of the noise's spectrum over n - 1.
+    The same holds between two channels that share their scans.
     """
     engine, channels = pairs.engine, pairs.channels
     every = range(len(engine.surveys))
@@ -60,12 +61,11 @@ def sampled_covariance(
     for (a, b), mixture in pairs.mixtures.items():
         own = slice(start, start + sampling.kinds(mixture) * len(engine.measured))
         start = own.stop
-        if a == b and splits[a] > 1 and not channels[a].listed:
+        first, second = channels[a], channels[b]
+        if first.shares_scans(second) and splits[a] > 1 and not first.listed:
             rougher = replace(sampling, accuracy=_enough(sampling.accuracy, splits[a]))
-            of_noise = _of_noise_alone(channels[a], noise[a], rougher)
-            pseudo[:, own, own] += with_replicas(of_noise, len(pseudo) - 1) / (
-                splits[a] - 1
-            )
+            of_noise = _of_noise_alone(pairs, (a, b), noise, rougher) / (splits[a] - 1)
+            pseudo[:, own, own] += with_replicas(of_noise, len(pseudo) - 1)
     return _decoupled(pairs, pseudo, sampling)
 
 
@@ -75,7 +75,8 @@ def _decoupled(pairs: Pairs, pseudo: Real, sampling: Sampling) -> JointCovarianc
     for pair, mixture in pairs.mixtures.items():
         kinds = sampling.kinds(mixture)
         to_pair = np.kron(TO_PAIR[:kinds, :kinds], np.eye(len(pairs.bands)))
-        blocks.append(to_pair @ pairs.decouplings[pair].flat_matrix(kinds))
+        block = to_pair @ pairs.decouplings[pair].flat_matrix(kinds)
+        blocks.append(sparse.csr_array(block))
     decoupling = sparse.block_diag(blocks, "csr")
     matrix, *replicas = (decoupling @ (decoupling @ x).T for x in pseudo)
     labels = labels_of(pairs.mixtures, eb=sampling.eb)
@@ -141,9 +142,15 @@ def _enough(accuracy: float, splits: int) -> float:
     return min(accuracy * (2 * splits - 1) ** 0.5, 1.0)
 
 
-def _of_noise_alone(channel: Channel, noise: ChannelNoise, sampling: Sampling) -> Real:
-    """Return the covariance of a mean map's noise, and then its replicas."""
-    own_seed = replace(sampling, seed=[*np.ravel(sampling.seed), channel.surveys[0], 1])
-    return channel.engine.covariance(
-        channel.surveys, [np.ones((1, 1))], None, noise.noises, own_seed, noise.mean
+def _of_noise_alone(
+    pairs: Pairs, pair: Pair, noise: Mapping[str, ChannelNoise], sampling: Sampling
+) -> Real:
+    """Return the covariance of a pair's mean noise, and then its replicas."""
+    names = list(dict.fromkeys(pair))
+    among = [pairs.channels[name].surveys[0] for name in names]
+    noises = [noise[name].noises[0] for name in names]
+    mixture = pairs.mixtures[pair][np.ix_(among, among)]
+    own_seed = replace(sampling, seed=[*np.ravel(sampling.seed), *among, 1])
+    return pairs.engine.covariance(
+        among, [mixture], None, noises, own_seed, noise[names[0]].mean
     )

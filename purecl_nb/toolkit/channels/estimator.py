@@ -39,6 +39,14 @@ from purecl_nb.toolkit.channels.results import (
     Pair,
     Splits,
 )
+from purecl_nb.toolkit.channels.scans import (
+    Scans,
+    check_equally_many,
+    deepest_first,
+    qml_references,
+    sharing_scans,
+    warn_if_unlike,
+)
 from purecl_nb.toolkit.channels.sky import Sky
 from purecl_nb.toolkit.checks.pixels import check_correction
 from purecl_nb.toolkit.checks.spectra import MapChecks
@@ -72,7 +80,13 @@ class JointEstimator(Pickled):
         errors from the data never take the sky to be fainter.
     qml
         Bands whose upper edge is at most this get quadratic maximum likelihood, as in
-        `QMLEstimator`. Maps that went through one filter share the work.
+        `QMLEstimator`. Every channel's filters are made for the deepest one's noise.
+    scans
+        A label for each channel, or for some. Channels with the same label share their
+        scans split by split, and are crossed between different splits only. Uneven
+        foregrounds then cancel between pairs, and noise that the channels share brings
+        no bias. Channels with no label share their scans if they list equally many
+        splits, all filtered.
     probes, seed, checkpoint, executor, progress
         As for `QMLEstimator`. Each distinct filter's factorisation is one task.
 
@@ -95,6 +109,7 @@ class JointEstimator(Pickled):
         *,
         theory: Theory | None = None,
         qml: int | None = None,
+        scans: Scans | None = None,
         probes: int = PROBES,
         seed: int = 0,
         checkpoint: str | PathLike[str] | None = None,
@@ -107,14 +122,21 @@ class JointEstimator(Pickled):
         self.weights, self.survey, self.bands = weights, fitted.survey, weights.bands
         self.theory = theory or real_sky(self.survey.lmax)
         every = [x for channel in self.surveys.values() for x in as_list(channel)]
+        ranked = deepest_first(self.surveys, int(self.bands.edges[-1]))
+        self._sharing = sharing_scans(ranked, {} if scans is None else scans)
+        warn_if_unlike(self.surveys, self._sharing)
         work, better = Work(executor, progress), list[QMLForms]()
         if qml is not None:
-            better = qml_forms(every, self.theory, self.bands, qml, work, checkpoint)
+            references = qml_references(self.surveys, deepest=next(iter(ranked)))
+            better = qml_forms(
+                every, self.theory, self.bands, qml, work, checkpoint, references
+            )
         engine = make_engine(fitted, every, better, probes=probes, seed=seed, work=work)
 
         self.engine = engine
         counts = {name: len(as_list(x)) for name, x in self.surveys.items()}
-        self._pairs, self._checks = Pairs(engine, counts), MapChecks(engine)
+        self._pairs = Pairs(engine, counts, self._sharing)
+        self._checks = MapChecks(engine)
         self._channels, self.pairs = self._pairs.channels, list(self._pairs.mixtures)
         self._testers: dict[tuple[str, int, int, float], nulls.NullTester] = {}
         noise = dict.fromkeys(self.pairs, np.zeros_like(engine.noise[0]))
@@ -134,6 +156,7 @@ class JointEstimator(Pickled):
         """
         given = listed_maps(self.surveys, maps)
         splits = {name: len(x) for name, x in given.items()}
+        check_equally_many(self._sharing, splits, "maps")
         every = [
             qu
             for name, channel in self.surveys.items()
@@ -363,4 +386,5 @@ class JointEstimator(Pickled):
                 f"the channel {wrong[0]!r} has a survey for each of "
                 f"{listed[wrong[0]]} splits, not {given[wrong[0]]}"
             )
+        check_equally_many(self._sharing, given, "splits")
         return {name: int(given[name]) for name in self.surveys}

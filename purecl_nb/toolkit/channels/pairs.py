@@ -1,7 +1,7 @@
 """Each channel's splits, and every pair of channels as a mixture of them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 
@@ -24,12 +24,14 @@ class Channel:
     number n of equal splits, which then each have n times its variance.
 
     Its mean map weights the splits by w_i, the inverse of their noise. Its own spectra
-    are the mean of q_ij over pairs of different splits, weighted by ``w_i w_j``.
+    are the mean of q_ij over pairs of different splits, weighted by ``w_i w_j``. If it
+    shares the scans of a `deeper` channel, those pairs take that channel's weights.
     """
 
     engine: Engine
     name: str
     surveys: list[int]
+    deeper: "Channel | None" = None
 
     @property
     def listed(self) -> bool:
@@ -65,9 +67,20 @@ class Channel:
         """Return the mixture of its splits that gives the channel's own spectra."""
         if splits == 1:
             return np.ones((1, 1))
-        pairs = np.outer(self.weights(splits), self.weights(splits))
+        shares = (self.deeper or self).weights(splits)
+        pairs = np.outer(shares, shares)
         np.fill_diagonal(pairs, 0)
         return pairs / pairs.sum()
+
+    def shares_scans(self, other: "Channel") -> bool:
+        """Tell whether each split was observed together with that of another."""
+        return (self.deeper or self) is (other.deeper or other)
+
+    def crossed_with(self, other: "Channel", ours: int, theirs: int) -> Real:
+        """Return the mixture of our splits and theirs that gives a pair's spectra."""
+        if self.shares_scans(other):
+            return self.crossing(ours)
+        return np.outer(self.weights(ours), other.weights(theirs))
 
     def scatter(self, splits: int) -> Real:
         """Return the mixture that measures the mean map's noise from the differences.
@@ -85,13 +98,8 @@ class Channel:
 
     def mixture(self, other: "Channel") -> Real:
         """Return the mixture of the engine's surveys behind a pair's spectra."""
-        if other is self:
-            return self.spread(self.crossing(len(self.surveys)))
-        ours, theirs = (
-            self.weights(len(self.surveys)),
-            other.weights(len(other.surveys)),
-        )
-        return self.spread(np.outer(ours, theirs), other)
+        crossed = self.crossed_with(other, len(self.surveys), len(other.surveys))
+        return self.spread(crossed, other)
 
     @cached_property
     def decoupling(self) -> Decoupling:
@@ -148,16 +156,26 @@ TO_PAIR = np.array([[1.0, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 1], [0, 0, 1, -1]])
 class Pairs:
     """The channels of an `Engine`, whose surveys come channel by channel.
 
-    `counts` says how many surveys each has. Wherever a method takes `splits`, that is
-    the number of maps in each channel, and the maps too come channel by channel.
+    `counts` says how many surveys each has, and `sharing` lists the sets of channels
+    that share their scans, each from its deepest. Wherever a method takes `splits`,
+    that is the number of maps in each channel, and the maps come channel by channel.
     """
 
-    def __init__(self, engine: Engine, counts: Mapping[str, int]) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        counts: Mapping[str, int],
+        sharing: Sequence[Sequence[str]] = (),
+    ) -> None:
         self.engine, self.bands = engine, engine.weights.bands
         self.channels = {
             name: Channel(engine, name, list(range(place.start, place.stop)))
             for name, place in places(counts).items()
         }
+        for deepest, *others in sharing:
+            for name in others:
+                own = self.channels[name]
+                self.channels[name] = replace(own, deeper=self.channels[deepest])
         self.mixtures, self.decouplings = {}, {}
         for a, b in combinations_with_replacement(self.channels.values(), 2):
             self.mixtures[a.name, b.name] = mixture = a.mixture(b)
@@ -173,10 +191,10 @@ class Pairs:
         """Return the `mixtures` as mixtures of every split, in place of the surveys."""
         place, found = places(splits), list[Real]()
         for a, b in self.mixtures:
-            first, second = (self.channels[x].weights(splits[x]) for x in (a, b))
-            own = self.channels[a].crossing(splits[a])
-            found.append(np.zeros(2 * [sum(splits.values())]))
-            found[-1][place[a], place[b]] = own if a == b else np.outer(first, second)
+            first, second = self.channels[a], self.channels[b]
+            whole = np.zeros(2 * [sum(splits.values())])
+            whole[place[a], place[b]] = first.crossed_with(second, splits[a], splits[b])
+            found.append(whole)
         return found
 
     def between_means(self, products: Real, splits: Mapping[str, int]) -> Real:
@@ -188,17 +206,12 @@ class Pairs:
 
     def pseudo(self, products: Real, splits: Mapping[str, int]) -> dict[Pair, Real]:
         """Return each pair's pseudo-bandpowers, free of noise, from the maps' own."""
-        means, names = self.between_means(products, splits), list(self.channels)
-        found = {
-            (a, b): means[names.index(a), names.index(b)] for a, b in self.mixtures
-        }
-        for name, place in places(splits).items():
-            channel, count = self.channels[name], splits[name]
-            own = np.tensordot(channel.crossing(count), products[place, place])
-            if count == 1:
+        mixed = np.tensordot(self.split_mixtures(splits), products)
+        found = dict(zip(self.mixtures, mixed, strict=True))
+        for name, channel in self.channels.items():
+            if splits[name] == 1:
                 self.engine.require_noise_bias(channel.surveys[0])
-            bias = channel.in_mean_map(self.engine.noise) if count == 1 else 0
-            found[name, name] = own - bias
+                found[name, name] -= channel.in_mean_map(self.engine.noise)
         return found
 
     def decoupled(self, pseudo: Mapping[Pair, Real]) -> JointSpectra:

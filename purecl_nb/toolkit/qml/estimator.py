@@ -13,7 +13,8 @@ next BB band up gets filters too, or its leaked E would spill into the one below
 
 Each map has the filters of its own F, made from the same modes p_i, and two maps are
 crossed mode by mode: ``sum_i (v_i . d)(v'_i . d')``. Maps that went through the same F
-share one set, so that the sky which they have in common cancels between them.
+share one set. Every channel's are made for the noise of the deepest, so that the sky
+which they have in common cancels between them.
 
 If F is known only from simulations, some of those shape C, and the others measure the
 windows of the filters that result.

@@ -76,7 +76,7 @@ def make_plan(
         raise ValueError(
             f"no band lies below l = {below}: the lowest one ends at {bands.edges[1]}"
         )
-    ranked = _ranked(surveys, theory, below)
+    ranked = by_information(surveys, theory, below)
     best = surveys[ranked[0]]
     every = list(measured_bands(best, bands))
     count = sum(hi <= min(below, bands.edges[-1]) for _, hi in every)
@@ -123,16 +123,17 @@ def qml_forms(
     below: int,
     work: Work,
     checkpoint: Folder = None,
+    references: Sequence[int] = (0,),
 ) -> list[QMLForms]:
     """Return the forms of the bands that QML replaces, for maps on one footprint.
 
-    A group's filters are made for the survey in it that knows the most about BB, and
-    the modes for the best of all.
+    Each survey names one of the `references`, by its number. A group's filters are made
+    for the one of its references that knows the most about BB, and the modes for the
+    best survey of all.
     """
     plan = make_plan(surveys, theory, bands, below)
     model, ranked = DataModel(surveys, None, []), plan.ranked
     groups = range(len(model.leaders))
-    deepest = [surveys[next(i for i in ranked if model.groups[i] == x)] for x in groups]
     remedy = "use a lower limit or coarser pixels"
     require_memory(len(groups) * plan.filter_bytes, f"QML below l = {below}", remedy)
 
@@ -140,8 +141,14 @@ def qml_forms(
     job = _Job(theory, plan, sets)
     filters = {x: np.empty((len(groups), *job.shape(x)), np.float32) for x in sets}
     stores, tasks = [], []
-    for group, survey in enumerate(deepest):
-        stores.append(Checkpoint(checkpoint, "qml", checkpoint and job.key(survey)))
+    for group, first in enumerate(model.leaders):
+        named = [x for i, x in enumerate(references) if model.groups[i] == group]
+        best = min(named, key=ranked.index)
+        survey, reference = surveys[best], None
+        if model.groups[best] != group:
+            survey, reference = surveys[first], surveys[best]
+        key = checkpoint and job.key(survey, reference)
+        stores.append(Checkpoint(checkpoint, "qml", key))
         missing = []
         for band in sets:
             if saved := stores[group].load(band):
@@ -149,7 +156,7 @@ def qml_forms(
             else:
                 missing.append(band)
         if missing:
-            tasks.append(_Task(group, survey, missing))
+            tasks.append(_Task(group, survey, reference, missing))
 
     for group, band, solved in _solve_groups(job, tasks, work):
         filters[band][group] = solved
@@ -157,7 +164,7 @@ def qml_forms(
     return [QMLForms([x], plan.measured[x], filters[x], plan.cells) for x in sets]
 
 
-def _ranked(surveys: Sequence[Survey], theory: Theory, below: int) -> list[int]:
+def by_information(surveys: Sequence[Survey], theory: Theory, below: int) -> list[int]:
     """Rank surveys by their information on a flat C_l^BB. Ties keep their order."""
     information = [
         np.sum((mode_information(x, theory) * x.transfer**4)[2:below]) for x in surveys
@@ -218,19 +225,21 @@ class _Job:
         _, vectors = self.sets[band][0]
         return len(vectors), len(self.sets[band]), 2, len(self.plan.cells)
 
-    def key(self, survey: Survey) -> object:
+    def key(self, survey: Survey, reference: Survey | None) -> object:
         """Return all that a survey's filters depend on, to name a checkpoint by."""
         plan, cells = self.plan, self.plan.cells.matrix
         vectors = [by_field[0][1] for by_field in self.sets.values()]
         of_plan = plan.measured, plan.factorised, cells.indices, cells.data
-        return covariance_key(survey, self.theory), of_plan, vectors
+        covariances = [covariance_key(x, self.theory) for x in (survey, reference) if x]
+        return *covariances, of_plan, vectors
 
 
 class _Task(NamedTuple):
-    """The bands that a group still lacks, and the survey that they are made for."""
+    """The bands that a group still lacks, and what they are made for."""
 
     group: int
     survey: Survey
+    reference: Survey | None
     bands: list[Band]
 
 
@@ -257,7 +266,7 @@ def _solve_group(job: _Job, task: _Task, work: Work) -> Iterator[_Solved]:
 
     Every group's amplitudes are then in the same units, and can be averaged.
     """
-    inverse = InverseCovariance(task.survey, job.theory)
+    inverse = InverseCovariance(task.survey, job.theory, task.reference)
     if job.plan.factorised:
         inverse.factorise(job.plan.cells, work)
     for lo, hi in task.bands:

@@ -22,6 +22,7 @@ from purecl_nb.toolkit.model.aliasing import Aliasing
 from purecl_nb.toolkit.model.data_model import DataModel
 from purecl_nb.toolkit.model.noise import Noise
 from purecl_nb.toolkit.qml.cells import Cells
+from purecl_nb.toolkit.qml.reference import BinnedExcess, behind_filter
 from purecl_nb.toolkit.running.limits import available_memory
 from purecl_nb.toolkit.running.parallel import Work, run_tasks
 from purecl_nb.toolkit.survey.simulated_filter import AFTER, BEFORE, FilterPairs
@@ -93,14 +94,22 @@ def factorising_pays(survey: Survey, cells: Cells, solves: int) -> bool:
 class InverseCovariance:
     """Multiplies (Q, U) on the observed pixels by C^-1, by conjugate gradients.
 
-    `factorise` turns it into a dense solve, on fewer `cells` if need be.
+    `factorise` turns it into a dense solve, on fewer `cells` if need be. With a
+    `reference`, C has that survey's noise and beam, and only the filter of `survey`.
 
     For a simulated filter, C is the unfiltered covariance plus that of the changes
     which the filter made to some pure-E skies. Its inverse gives those patterns little
     weight.
     """
 
-    def __init__(self, survey: Survey, theory: Theory) -> None:
+    def __init__(
+        self, survey: Survey, theory: Theory, reference: Survey | None = None
+    ) -> None:
+        self._excess = None
+        if reference:
+            if survey.filter and survey.filter.noise == "binned":
+                self._excess = BinnedExcess(reference, survey)
+            survey = behind_filter(reference, survey)
         self.survey, self.model = survey, DataModel.of(survey, theory)
         self.cells = Cells.of_pixels(survey)
         self._factor: PackedMatrix | None = None
@@ -120,6 +129,8 @@ class InverseCovariance:
         before, after = noise.around_filter(qu, back)
         total = model.observe(0, through_sky(back) + (1 - floor) * area * before)
         total += area * ((1 - floor) * after + floor * noise.unfiltered(qu))
+        if self._excess:
+            total += area * (1 - floor) * self._excess.times(qu)
         if len(self._changes):
             overlaps = np.tensordot(qu, self._changes, axes=([1, 2], [1, 2]))
             total += area * np.tensordot(overlaps, self._changes, axes=1)
