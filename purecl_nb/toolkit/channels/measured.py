@@ -1,5 +1,7 @@
 """The sky and the noise that measured spectra show, as a model for their errors."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -9,7 +11,7 @@ from purecl_nb.toolkit.channels.errors import ChannelNoise
 from purecl_nb.toolkit.channels.pairs import Channel, Pairs
 from purecl_nb.toolkit.channels.results import JointSpectra, Pair
 from purecl_nb.toolkit.channels.sky import CrossTheory
-from purecl_nb.toolkit.channels.sky_fit import fit_sky, sky_shapes
+from purecl_nb.toolkit.channels.sky_fit import FLAT, LIKE_CMB, fit_sky, sky_shapes
 from purecl_nb.toolkit.model.noise import Noise
 from purecl_nb.toolkit.survey.theory import Theory
 
@@ -86,33 +88,53 @@ def smooth_sky(
 ) -> dict[Pair, Theory]:
     """Return the CMB plus the smooth excess that the spectra show, for each pair."""
     names = list(pairs.channels)
-    offsets = np.array(
-        [pairs.channels[x].positive_noise(noise[x].mean, cmb) for x in names]
-    )
-    expected, totals = pairs.expected(cmb), []
-    for kind, of_cmb in (EE, cmb.ee), (BB, cmb.bb):
-        of_noise = np.einsum("ib,ij->bij", offsets[:, kind], np.eye(len(names)))
-        measured = _matrices(spectra, names, kind) + of_noise
-        least = _matrices(expected, names, kind).clip(min=0) + of_noise
-        totals.append(of_cmb + _excess(pairs, measured, least, sky_shapes(of_cmb)))
-    by_pair = np.einsum("sijl->ijsl", totals)
+    ee, bb = (_excess(pairs, spectra, cmb, noise, kind) for kind in (EE, BB))
     return {
-        (a, b): CrossTheory(*by_pair[names.index(a), names.index(b)])
-        for a, b in pairs.mixtures
+        (a, b): CrossTheory(cmb.ee + ee[i, j], cmb.bb + bb[i, j])
+        for (i, a), (j, b) in combinations_with_replacement(enumerate(names), 2)
     }
 
 
-def _excess(pairs: Pairs, measured: Real, least: Real, shapes: Real) -> Real:
-    """Return the C_l that one spectrum has over the CMB: (channel, channel, l)."""
-    engine, ell = pairs.engine, np.arange(shapes.shape[1])
-    as_dl = shapes * ell * (ell + 1) / (2 * np.pi)
-    in_bands = np.transpose([as_dl[:, lo:hi].mean(axis=1) for lo, hi in pairs.bands])
-    usable = in_bands.all(axis=1)  # a theory's BB may be zero
-    amplitudes = fit_sky(
-        measured, least, in_bands[usable], engine.modes[engine.requested]
-    )
-    nearest_band = np.searchsorted(pairs.bands.edges[1:-1], ell, side="right")
-    return np.einsum("lkij,kl->ijl", amplitudes[nearest_band], shapes[usable])
+def _excess(
+    pairs: Pairs,
+    spectra: JointSpectra,
+    cmb: Theory,
+    noise: dict[str, ChannelNoise],
+    kind: int,
+) -> Real:
+    """Return the C_l that EE or BB has over the CMB: (channel, channel, l).
+
+    It is fitted to the pseudo-bandpowers, from the lowest guard up. A decoupled band
+    owes much of its variance to the sky below it, of which its own value says nothing.
+    Each is divided by its response to a flat foreground, to put all pairs in one unit.
+    """
+    engine, names = pairs.engine, list(pairs.channels)
+    used = slice(engine.requested.stop)
+    shapes, of_cmb = sky_shapes(cmb, kind), np.array([cmb.ee, cmb.bb])
+    over_cmb = np.empty((used.stop, len(names), len(names)))
+    offsets, in_bands = [], []
+    for (i, a), (j, b) in combinations_with_replacement(enumerate(names), 2):
+        windows = pairs.couplings[a, b][kind, used, :, : cmb.lmax + 1]
+        size = windows.shape[-1]
+        of_shapes = np.einsum("bsl,ksl->kb", windows, shapes[..., :size])
+        from_e_and_b = np.einsum("bsl,sl->sb", windows, of_cmb[:, :size])
+        unit = of_shapes[FLAT]
+        residual = spectra.pseudo[a, b][kind, used] - from_e_and_b.sum(axis=0)
+        over_cmb[:, i, j] = over_cmb[:, j, i] = residual / unit
+        if a == b:
+            leaked = np.abs(from_e_and_b[1 - kind])
+            offsets.append((noise[a].mean[kind, used] + leaked) / unit)
+            in_bands.append(of_shapes.clip(min=0) / unit)
+
+    deepest = np.argmin(offsets, axis=0)  # in each band, its windows stand for all
+    typical = np.array(in_bands)[deepest, :, range(used.stop)].T
+    least = np.einsum("ib,ij->bij", offsets, np.eye(len(names)))
+    least += typical[LIKE_CMB, :, None, None]
+    usable = typical.all(axis=1)  # a theory's BB may be zero
+    amplitudes = fit_sky(least + over_cmb, least, typical[usable], engine.modes[used])
+    inner_edges = engine.measured.edges[1 : used.stop]
+    nearest_band = np.searchsorted(inner_edges, range(cmb.lmax + 1), side="right")
+    return np.einsum("lkij,kl->ijl", amplitudes[nearest_band], shapes[usable, kind])
 
 
 def outshines(channel: Channel, spectra: JointSpectra, cmb: Theory) -> bool:
@@ -124,9 +146,3 @@ def outshines(channel: Channel, spectra: JointSpectra, cmb: Theory) -> bool:
     excess = np.array(spectra[channel.name, channel.name])[:EB] - expected
     pulls = excess / total * np.sqrt(engine.modes[engine.requested] / 2)
     return bool(np.max(pulls.sum(axis=1)) > _PLAIN_EXCESS * np.sqrt(pulls.shape[1]))
-
-
-def _matrices(spectra: JointSpectra, names: list[str], kind: int) -> Real:
-    """Return one spectrum with the axes (band, channel, channel)."""
-    by_pair = [[np.array(spectra[a, b])[kind] for b in names] for a in names]
-    return np.einsum("ijb->bij", by_pair)

@@ -183,6 +183,14 @@ class Pairs:
                 a.decoupling if a is b else engine.decoupling(mixture)
             )
 
+    @cached_property
+    def couplings(self) -> dict[Pair, Real]:
+        """Each pair's pseudo EE and BB for each unit of the sky's, as in `Engine`."""
+        return {
+            pair: self.engine.coupling(mixture)[:EB, :, :EB].copy()
+            for pair, mixture in self.mixtures.items()
+        }
+
     def owners(self, splits: Mapping[str, int]) -> list[int]:
         """Return the survey that describes each map."""
         return [i for name, x in self.channels.items() for i in x.owners(splits[name])]
@@ -219,7 +227,7 @@ class Pairs:
         found = {
             pair: _as_pair(x(pseudo[pair])) for pair, x in self.decouplings.items()
         }
-        return JointSpectra(self.bands, found)
+        return JointSpectra(self.bands, found, pseudo=dict(pseudo))
 
     def expected(self, sky: Sky) -> JointSpectra:
         """Return the mean bandpowers of a sky."""

@@ -59,6 +59,8 @@ class JointSpectra(Mapping[Pair, PairSpectra]):
     products
         For each channel, the pseudo-bandpowers between its splits, from which the null
         tests and the fit of the noise start.
+    pseudo
+        For each pair, the pseudo-bandpowers, from which the fit of the sky starts.
     """
 
     bands: Bands
@@ -67,6 +69,7 @@ class JointSpectra(Mapping[Pair, PairSpectra]):
     noise: dict[str, Spectra] = field(default_factory=dict)
     differences: dict[str, dict[Splits, Spectra]] = field(default_factory=dict)
     products: dict[str, Real] = field(default_factory=dict)
+    pseudo: dict[Pair, Real] = field(default_factory=dict)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update({"products": {}} | fields)  # an earlier release had none

@@ -22,21 +22,28 @@ import numpy as np
 from scipy.linalg import eigh
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.toolkit.survey.theory import Theory
 
+FALLING, FLAT, LIKE_CMB = range(3)  # the `sky_shapes`
+_FOREGROUND = np.array([2.0, 1.0])  # its EE and BB
 _PIVOT = 80
 _COLOUR_STEPS, _SPECTRUM_STEPS = 40, 20
 _BY_CHANCE = 2.0  # the fall in chi-squared that a component gets for nothing
 _FAINTEST_START = 1e-4  # of the CMB and noise: a component can grow from here
 
 
-def sky_shapes(cmb: Real) -> Real:
-    """Return the C_l that a component is made of, given a CMB spectrum: (shape, l).
+def sky_shapes(cmb: Theory, kind: int) -> Real:
+    """Return the C_l that a component of EE or BB is made of: (shape, EE or BB, l).
 
-    D_l may fall as 1 / l, like synchrotron, be flat, like dust, or follow the CMB.
+    D_l may fall as 1 / l, like synchrotron, be flat, like dust, or follow the CMB. The
+    other spectrum leaks into this `kind`, and a foreground is taken to have twice as
+    much EE as BB for that.
     """
-    ell = np.arange(cmb.size).clip(min=2)
-    flat = 2 * np.pi / (ell * (ell + 1))
-    return np.array([flat * _PIVOT / ell, flat, cmb])
+    ell = np.arange(cmb.lmax + 1).clip(min=2)
+    flat = np.outer(_FOREGROUND / _FOREGROUND[kind], 2 * np.pi / (ell * (ell + 1)))
+    like_cmb = np.zeros_like(flat)
+    like_cmb[kind] = (cmb.ee, cmb.bb)[kind]
+    return np.array([flat * _PIVOT / ell, flat, like_cmb])
 
 
 def fit_sky(measured: Real, least: Real, shapes: Real, modes: Real) -> Real:
