@@ -47,7 +47,7 @@ from purecl_nb.toolkit.channels.scans import (
     sharing_scans,
     warn_if_unlike,
 )
-from purecl_nb.toolkit.channels.sky import Sky
+from purecl_nb.toolkit.channels.sky import Sky, pair_sky
 from purecl_nb.toolkit.checks.pixels import check_correction
 from purecl_nb.toolkit.checks.spectra import MapChecks
 from purecl_nb.toolkit.engine.covariance import Sampling
@@ -279,24 +279,24 @@ class JointEstimator(Pickled):
         """Test the differences between splits that came with measured `spectra`.
 
         Every two splits of a channel are tested, and each run of four gives three
-        crossed differences. The tests allow for the sky that unequal filters leave in a
-        difference: that of `theory`, or `smooth_sky` if the channel is plainly
-        brighter. The keywords are those of `covariance`.
+        crossed differences. The tests allow for the `smooth_sky` that unequal filters
+        leave in a difference, and leave out the bands where that is mostly foreground.
+        The keywords are those of `covariance`.
         """
         tests, work = [], Work(executor, progress)
+        sky: Sky = self.theory  # it cancels between equal splits
+        if any(self._channels[name].listed for name in spectra.differences):
+            sky = self.smooth_sky(spectra)
         for name in spectra.differences:
             channel, count = self._channels[name], spectra.splits[name]
-            sampling = Sampling([seed, channel.surveys[0], 1], accuracy, work=work)
             key = name, count, seed, accuracy
-            if channel.listed and measured.outshines(channel, spectra, self.theory):
-                sky = self.smooth_sky(spectra)
-                tester = nulls.NullTester(channel, count, sky, sampling)
-            elif key in self._testers:
-                tester = self._testers[key]
-            else:
-                tester = nulls.NullTester(channel, count, self.theory, sampling)
-                self._testers[key] = tester
-            tests += tester(spectra.products[name])
+            if key not in self._testers:
+                sampling = Sampling([seed, channel.surveys[0], 1], accuracy, work=work)
+                self._testers[key] = nulls.NullTester(
+                    channel, count, self.theory, sampling
+                )
+            tester = self._testers[key]
+            tests += tester(spectra.products[name], pair_sky(sky, name, name))
         return tests
 
     def likelihood_noise(self, spectra: JointSpectra, sky: Sky) -> JointSpectra:

@@ -70,9 +70,6 @@ def fit_noise(channel: Channel, products: Real) -> tuple[list[Noise], Real]:
     return noises, channel.in_mean_map(np.tensordot(levels, parts, 1))
 
 
-_PLAIN_EXCESS = 4  # in standard deviations
-
-
 def smooth_noise(pairs: Pairs, spectra: JointSpectra) -> dict[str, ChannelNoise]:
     """Return each channel's noise: fitted to its splits, or modelled for one map."""
     return {
@@ -135,14 +132,3 @@ def _excess(
     inner_edges = engine.measured.edges[1 : used.stop]
     nearest_band = np.searchsorted(inner_edges, range(cmb.lmax + 1), side="right")
     return np.einsum("lkij,kl->ijl", amplitudes[nearest_band], shapes[usable, kind])
-
-
-def outshines(channel: Channel, spectra: JointSpectra, cmb: Theory) -> bool:
-    """Tell whether a channel plainly has more EE or BB than the CMB would give it."""
-    engine, expected = channel.engine, channel.decoupling.expected(cmb)[:EB]
-    total = np.abs(expected) + channel.positive_noise(
-        channel.in_mean_map(engine.noise), cmb
-    )
-    excess = np.array(spectra[channel.name, channel.name])[:EB] - expected
-    pulls = excess / total * np.sqrt(engine.modes[engine.requested] / 2)
-    return bool(np.max(pulls.sum(axis=1)) > _PLAIN_EXCESS * np.sqrt(pulls.shape[1]))

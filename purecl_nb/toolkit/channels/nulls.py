@@ -3,7 +3,9 @@
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
+from scipy.linalg import block_diag
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.multipoles import EB, EE
@@ -12,7 +14,10 @@ from purecl_nb.toolkit.channels.pairs import Channel
 from purecl_nb.toolkit.channels.results import NullTest, Splits, whitened
 from purecl_nb.toolkit.channels.sky import Sky, joint_signal
 from purecl_nb.toolkit.engine.covariance import Sampling
+from purecl_nb.toolkit.survey.theory import Theory
 
+_DOUBT = 1.0  # of the foreground that a difference keeps, over its fitted value
+_MOST_EE = 4.0  # that a foreground can have, over its BB, where 2 is usual
 _LARGEST_SCORE = 37.0  # the normal tail that double precision can still hold
 
 
@@ -52,91 +57,160 @@ def clean_products(channel: Channel, splits: int, sky: Sky) -> Real:
 
 
 class NullTester:
-    """The null tests of a channel with this many splits, for a given sky."""
+    """The null tests of a channel with this many splits.
+
+    Their covariances are drawn once, for the noise and the `cmb` that unequal filters
+    leave in a difference, and then scaled to the power of a brighter sky. A foreground
+    may be brightest just where the filters differ, so what they leave of it is also in
+    doubt. Bands where it is most of the difference are not tested.
+    """
 
     def __init__(
-        self, channel: Channel, splits: int, sky: Sky, sampling: Sampling
+        self, channel: Channel, splits: int, cmb: Theory, sampling: Sampling
     ) -> None:
-        self.channel, self.requested = channel, channel.engine.requested
-        self.mean = clean_products(channel, splits, sky)
+        self.channel, self.cmb, self.requested = channel, cmb, channel.engine.requested
+        self.drawn_for = clean_products(channel, splits, cmb)
         self.mixtures = null_mixtures(channel, splits)
-        # With a - b crossed with a + b, a gain shows at first order.
-        self.contrasts: dict[Splits, Real] = {
-            (a, b): np.diag(np.eye(splits)[a] - np.eye(splits)[b])
-            for a, b in combinations(range(splits), 2)
-            if channel.listed
-        }
-        sampled = _sampled(channel, sky, sampling)
-        matrix, bands = channel.decoupling.flat_matrix(3), channel.engine.weights.bands
-        self.blocks, self.covariances = {}, {}
-        for used, mixture in self.mixtures.items():
-            if channel.listed:
-                pseudo = _covariance_of(mixture, sampled)
-            else:  # two independent noises give half the variance of one with itself
-                pseudo = sampled if len(used) == 2 else sampled / 2
-            estimate, *replicas = matrix @ pseudo @ matrix.T
-            self.covariances[used] = Covariance(bands, estimate, np.array(replicas))
-            self.blocks[used] = self._blocks(pseudo[0])
-        self.contrast_blocks = {
-            used: self._blocks(_covariance_of(contrast, sampled[:1])[0])[EE]
-            for used, contrast in self.contrasts.items()
-        }
-
-    def __call__(self, products: Real) -> list[NullTest]:
-        """Test the q_ij of the channel's splits."""
-        channel, residuals, tests = self.channel, products - self.mean, []
-        for used, mixture in self.mixtures.items():
-            residual, modes = np.tensordot(mixture, residuals), self._modes(used[:2])
-            scores = {}
-            for k, name in enumerate(SPECTRA):
-                is_power = len(used) == 2 and k != EB
-                inside = residual[k, self.requested]
-                scores[name] = _scores(inside, self.blocks[used][k], modes[k], is_power)
-            if used in self.contrasts:
-                scores["gain"] = self._gain_score(used, residuals)
-            covariance = self.covariances[used]
-            spectra = Spectra(covariance.bands, *channel.decoupling(residual))
-            tests.append(NullTest(channel.name, used, spectra, covariance, scores))
-        return tests
-
-    def _blocks(self, pseudo: Real) -> Real:
-        """Return each spectrum's covariance between the requested bands."""
-        by_spectrum = pseudo.reshape(2 * (3, len(pseudo) // 3))
-        return np.einsum("kakb->kab", by_spectrum[:, self.requested, :, self.requested])
-
-    def _modes(self, pair: Splits) -> list[Real]:
-        """Return how many modes a difference's EE, BB and EB rest on, in each band."""
-        power = np.tensordot(self.mixtures[pair], self.mean)[:EB, self.requested]
-        ee, bb = 2 * power**2 / np.einsum("kbb->kb", self.blocks[pair][:EB])
-        return [ee, bb, np.minimum(ee, bb)]
-
-    def _gain_score(self, pair: Splits, residuals: Real) -> Real:
-        """Return the EE that one split has over the other, in units of its error."""
-        (a, b), covariance = pair, self.contrast_blocks[pair]
-        excess = np.tensordot(self.contrasts[a, b], residuals)[EE, self.requested]
-        of_sky = whitened(self.mean[a, b, EE, self.requested], covariance)
-        return np.array([of_sky @ whitened(excess, covariance)]) / np.linalg.norm(
-            of_sky
+        self.covariances, self.of_gains = _sampled(
+            channel, self.mixtures, cmb, sampling
         )
 
+    def __call__(self, products: Real, sky: Theory) -> list[NullTest]:
+        """Test the q_ij of the channel's splits, given the sky that they see."""
+        mean = clean_products(self.channel, len(products), sky)
+        known = _less_foreground(sky, self.cmb)
+        foreground = mean - clean_products(self.channel, len(products), known)
+        return [self._test(x, products - mean, mean, foreground) for x in self.mixtures]
 
-def _sampled(channel: Channel, sky: Sky, sampling: Sampling) -> Real:
-    """Return the covariance that a channel's null tests rest on, and its replicas.
+    def _test(
+        self, used: Splits, residuals: Real, mean: Real, foreground: Real
+    ) -> NullTest:
+        whole, kept = self._power(used, mean), self._power(used, foreground)
+        growth = _ratio(whole, self._power(used, self.drawn_for)).ravel()
+        pseudo = self.covariances[used] * np.outer(growth, growth)
+        pseudo += block_diag(*map(_doubt, kept))
+        blocks = np.einsum("kakb->kab", pseudo[0].reshape(*whole.shape, *whole.shape))
+        testable = np.zeros(whole.shape, bool)
+        testable[:, self.requested] = (kept < whole / 2)[:, self.requested]
 
-    For equal splits it is that of the mean map's noise alone. Otherwise it is that of
-    every q_ij with i <= j.
+        residual, scores = np.tensordot(self.mixtures[used], residuals), {}
+        for k, (name, bands) in enumerate(zip(SPECTRA, testable, strict=True)):
+            block, is_power = (
+                blocks[k][np.ix_(bands, bands)],
+                len(used) == 2 and k != EB,
+            )
+            scores[name] = _scores(residual[k, bands], block, whole[k, bands], is_power)
+        if used in self.of_gains:
+            scores["gain"] = self._gain(used, testable[EE], residuals, mean, foreground)
+
+        decoupling, requested = (
+            self.channel.decoupling,
+            self.channel.engine.weights.bands,
+        )
+        matrix = decoupling.flat_matrix(len(SPECTRA))
+        estimate, *replicas = matrix @ pseudo @ matrix.T
+        spectra = Spectra(requested, *decoupling(residual))
+        covariance = Covariance(requested, estimate, np.array(replicas))
+        return NullTest(self.channel.name, used, spectra, covariance, scores)
+
+    def _power(self, used: Splits, products: Real) -> Real:
+        """Return the power that sets the scatter of a test's EE, BB and EB.
+
+        It is the geometric mean of the powers of the two fields that are multiplied.
+        """
+        first, second = (
+            np.tensordot(self.mixtures[pair], products)[:EB].clip(min=0)
+            for pair in (used[:2], used[-2:])
+        )
+        ee, bb = np.sqrt(first * second)
+        return np.array([ee, bb, np.sqrt(ee * bb)])
+
+    def _gain(
+        self,
+        pair: Splits,
+        bands: NDArray[np.bool_],
+        residuals: Real,
+        mean: Real,
+        foreground: Real,
+    ) -> Real:
+        """Return the EE that one split has over the other, in units of its error."""
+        if not bands.any():
+            return np.empty(0)
+        a, b = pair
+
+        def power(products: Real) -> Real:  # as `_power`, for a - b times (a + b) / 2
+            ee = products[:, :, EE, bands]
+            own, crossed = ee[a, a] + ee[b, b], 2 * ee[a, b]
+            return np.sqrt(((own - crossed) * (own + crossed) / 4).clip(min=0))
+
+        growth = _ratio(power(mean), power(self.drawn_for))
+        drawn = self.of_gains[pair][: bands.size, : bands.size][np.ix_(bands, bands)]
+        covariance = drawn * np.outer(growth, growth) + _doubt(power(foreground))
+        excess = whitened((residuals[a, a] - residuals[b, b])[EE, bands], covariance)
+        of_sky = whitened(mean[a, b, EE, bands], covariance)
+        return np.array([of_sky @ excess / np.linalg.norm(of_sky)])
+
+
+def _ratio(power: Real, drawn_for: Real) -> Real:
+    return np.divide(power, drawn_for, np.ones_like(power), where=power * drawn_for > 0)
+
+
+def _less_foreground(sky: Theory, cmb: Theory) -> Theory:
+    """Return the CMB, and any excess of EE that has too little BB for a foreground.
+
+    A wrong gain gives such an excess, which must not pass for a doubt that hides it.
     """
-    engine, among = channel.engine, channel.surveys
-    noises = [engine.noises[i] for i in among]
+    return Theory(np.maximum(sky.ee - _MOST_EE * (sky.bb - cmb.bb), cmb.ee), cmb.bb)
+
+
+def _doubt(power: Real) -> Real:
+    """Return the covariance of a foreground's mean power, which is known only roughly.
+
+    It may be wrong in each band alone, and as much again in all of them together.
+    """
+    return _DOUBT**2 * (np.diag(power**2) + np.outer(power, power))
+
+
+def _sampled(
+    channel: Channel, mixtures: dict[Splits, Real], sky: Sky, sampling: Sampling
+) -> tuple[dict[Splits, Real], dict[Splits, Real]]:
+    """Return each test's covariance with its replicas, and that of each gain.
+
+    Equal splits need only the mean map's noise. Listed ones need the covariance of all
+    their q_ij, whose size goes as their fourth power, so they are drawn four at a time.
+    """
+    engine = channel.engine
     if not channel.listed:
-        mean = engine.noise[among[0]]
-        return engine.covariance(among, [np.ones((1, 1))], None, noises, sampling, mean)
-    signal = joint_signal(engine, among, len(among) * [channel.name], sky)
-    mixtures = [
-        (np.outer(one, other) + np.outer(other, one)) / 2
-        for one, other in combinations_with_replacement(np.eye(len(among)), 2)
-    ]
-    return engine.covariance(among, mixtures, signal, noises, sampling)
+        (own,) = channel.surveys
+        noises, mean = [engine.noises[own]], engine.noise[own]
+        alone = engine.covariance(
+            [own], [np.ones((1, 1))], None, noises, sampling, mean
+        )
+        crossed = alone / 2  # two independent noises give half the variance of one
+        return {used: alone if len(used) == 2 else crossed for used in mixtures}, {}
+    covariances, of_gains = {}, {}
+    for splits in _four_at_a_time(len(channel.surveys)):
+        among, unit = [channel.surveys[i] for i in splits], np.eye(len(splits))
+        signal = joint_signal(engine, among, len(among) * [channel.name], sky)
+        every = [
+            (np.outer(one, other) + np.outer(other, one)) / 2
+            for one, other in combinations_with_replacement(unit, 2)
+        ]
+        noises = [engine.noises[i] for i in among]
+        sampled = engine.covariance(among, every, signal, noises, sampling)
+        for used in [x for x in mixtures if set(x) <= set(splits)]:
+            mixture = mixtures[used][np.ix_(splits, splits)]
+            covariances[used] = _covariance_of(mixture, sampled)
+            if len(used) == 2:
+                a, b = (unit[splits.index(i)] for i in used)
+                of_gains[used] = _covariance_of(np.diag(a - b), sampled[0])
+    return covariances, of_gains
+
+
+def _four_at_a_time(splits: int) -> list[list[int]]:
+    """Return sets of at most four splits, which hold every two and each run of four."""
+    couples = [list(range(splits))[i : i + 2] for i in range(0, splits, 2)]
+    return [one + other for one, other in combinations(couples, 2)] or couples
 
 
 def _covariance_of(mixture: Real, sampled: Real) -> Real:
@@ -146,15 +220,16 @@ def _covariance_of(mixture: Real, sampled: Real) -> Real:
     return combining @ sampled @ combining.T
 
 
-def _scores(residual: Real, covariance: Real, modes: Real, is_power: bool) -> Real:
+def _scores(residual: Real, covariance: Real, power: Real, is_power: bool) -> Real:
     """Turn the pseudo-bandpowers of a test into independent unit Gaussians.
 
-    A power that rests on n modes is skewed, like a chi-squared of n degrees of freedom.
-    A product of two fields is symmetric, but has the tails of Student's t with n + 4.
-    Each band is given the normal deviate of the same probability.
+    A `power` that rests on n modes is skewed, like a chi-squared of n degrees of
+    freedom. A product of two fields is symmetric, but has the tails of Student's t with
+    n + 4. Each band is given the normal deviate of the same probability.
     """
     errors = np.sqrt(np.diag(covariance))
     pulls = residual / errors
+    modes = (2 if is_power else 1) * (power / errors) ** 2
     if is_power:
         chi2 = (modes + pulls * np.sqrt(2 * modes)).clip(min=0)
         below, above = special.chdtr(modes, chi2), special.chdtrc(modes, chi2)

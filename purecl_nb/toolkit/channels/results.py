@@ -168,7 +168,7 @@ class NullTest:
         That of `spectra`, from the modelled noise and that sky.
     scores
         For each key of `chi2`, numbers that are independent unit Gaussians if the
-        splits are clean.
+        splits are clean. Bands whose difference is mostly foreground have none.
     """
 
     channel: str
@@ -182,7 +182,7 @@ class NullTest:
 
     @property
     def chi2(self) -> dict[str, float]:
-        """For "ee", "bb" and "eb", each with a degree of freedom for every band.
+        """For "ee", "bb" and "eb", with a degree of freedom for each tested band.
 
         Two splits with their own surveys also have "gain", with one degree of freedom.
         It asks whether one has more EE than the other.
@@ -191,9 +191,16 @@ class NullTest:
 
     @property
     def probability(self) -> dict[str, float]:
-        """The chance of a larger `chi2`."""
-        scores = self._scores().items()
-        return {name: float(stats.chi2.sf(x @ x, x.size)) for name, x in scores}
+        """The chance of a `chi2` at least as large. It is 1 for the `undecided`."""
+        return {
+            name: float(stats.chi2.sf(x @ x, x.size)) if x.size else 1.0
+            for name, x in self._scores().items()
+        }
+
+    @property
+    def undecided(self) -> list[str]:
+        """The keys of `chi2` that cannot tell, as foreground swamps every band."""
+        return [name for name, x in self._scores().items() if not x.size]
 
     def _scores(self) -> dict[str, Real]:
         """Return `scores`, or without them take the bandpowers to be Gaussian."""
@@ -207,7 +214,9 @@ class NullTest:
         name = " x ".join(f"({a} - {b})" for a, b in pairs)
         chances = self.probability
         tests = (
-            f"{key.upper()} chi2 = {x:.1f}, p = {chances[key]:.2g}"
+            f"{key.upper()} cannot tell"
+            if key in self.undecided
+            else f"{key.upper()} chi2 = {x:.1f}, p = {chances[key]:.2g}"
             for key, x in self.chi2.items()
         )
         return f"{self.channel} {name}: {'; '.join(tests)}"

@@ -16,9 +16,9 @@ import numpy as np
 
 from purecl_nb.toolkit.channels.inputs import Described, as_list, coadd
 from purecl_nb.toolkit.channels.pairs import places
-from purecl_nb.toolkit.checks.pixels import real_sky
 from purecl_nb.toolkit.model.data_model import filter_groups
 from purecl_nb.toolkit.qml.filters import by_information
+from purecl_nb.toolkit.survey.theory import real_sky
 
 Scans = Mapping[str, str | None]
 """A label for some of the channels. Those with the same one share their scans."""

@@ -123,13 +123,13 @@ def qml_forms(
     below: int,
     work: Work,
     checkpoint: Folder = None,
-    references: Sequence[int] = (0,),
+    references: Sequence[int] | None = None,
 ) -> list[QMLForms]:
     """Return the forms of the bands that QML replaces, for maps on one footprint.
 
-    Each survey names one of the `references`, by its number. A group's filters are made
-    for the one of its references that knows the most about BB, and the modes for the
-    best survey of all.
+    `references` has the number of each survey's reference, by default itself. A group's
+    filters are made for the one of its references that knows the most about BB, and the
+    modes for the best survey of all.
     """
     plan = make_plan(surveys, theory, bands, below)
     model, ranked = DataModel(surveys, None, []), plan.ranked
@@ -142,7 +142,8 @@ def qml_forms(
     filters = {x: np.empty((len(groups), *job.shape(x)), np.float32) for x in sets}
     stores, tasks = [], []
     for group, first in enumerate(model.leaders):
-        named = [x for i, x in enumerate(references) if model.groups[i] == group]
+        members = [i for i, x in enumerate(model.groups) if x == group]
+        named = [references[i] for i in members] if references else members
         best = min(named, key=ranked.index)
         survey, reference = surveys[best], None
         if model.groups[best] != group:
