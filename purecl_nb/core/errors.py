@@ -168,11 +168,14 @@ def random_tiers(
     return tiers
 
 
-def pooled(draws: list[Draw], means: Real | None, modes: Real) -> Real:
+def pooled(
+    draws: list[Draw], means: Real | None, modes: Real, groups: int | None = None
+) -> Real:
     """Return the draws' covariance, ordered by spectrum, and then its replicas.
 
     `means` are the map's true mean EE and BB, with the axes (band, spectrum). If they
     are given, the draws are scaled by `_luck_factors`. `modes` are those of each band.
+    Each replica leaves out one draw, or one of this many `groups` of them.
     """
     spectra = len(draws[0].covariance) // len(draws[0].power)
 
@@ -186,7 +189,7 @@ def pooled(draws: list[Draw], means: Real | None, modes: Real) -> Real:
                 block *= np.outer(by_row, by_row)
         return joined(blocks, spectra)
 
-    return jackknife(estimate, np.arange(len(draws)))
+    return jackknife(estimate, np.arange(len(draws)) % (groups or len(draws)))
 
 
 def _luck_factors(draws: list[Draw], bands: int, means: Real, modes: Real) -> Real:

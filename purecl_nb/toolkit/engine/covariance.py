@@ -4,11 +4,12 @@ Here a draw is a set of random maps. Its products through the covariance come fr
 sketches, in single precision.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from purecl_nb.core.arrays import Integer, Real
 from purecl_nb.core.bands import Band
@@ -22,11 +23,18 @@ from purecl_nb.core.errors import (
 )
 from purecl_nb.core.multipoles import EB, ODD
 from purecl_nb.core.objective import CORRELATION_LENGTH
+from purecl_nb.core.results import jackknife_error
 from purecl_nb.toolkit.engine.forms import Forms
 from purecl_nb.toolkit.model.data_model import DataModel
 from purecl_nb.toolkit.model.products import products_through
 from purecl_nb.toolkit.running.limits import require_memory
 from purecl_nb.toolkit.running.parallel import Work, run_tasks
+
+JACKKNIFE_GROUPS = 32  # of the draws, unless more than this were counted from the modes
+_MOST_BYTES = 10**9  # of all the draws that are kept
+_FALSE_ALARMS = 0.01  # the share of covariances that get more draws by chance
+_LEAST_TOLERANCE = 1.5  # counting modes is no better than this
+_GROWTH = 1.2, 4.0  # the least and the most that a round multiplies the draws by
 
 
 @dataclass(frozen=True)
@@ -66,10 +74,19 @@ class Quantities:
     kinds: list[int]
 
 
+def most_draws(accuracy: float, rows: int | Integer) -> Integer:
+    """Return the limit on the draws of a covariance with this many rows.
+
+    It is what a band of only two modes would need, if so many fit in a gigabyte.
+    """
+    for_two_modes = np.ceil(1 / (4 * accuracy**2))
+    return np.minimum(for_two_modes, _MOST_BYTES // (8 * rows**2)).astype(int)
+
+
 def sample_covariance(
     quantities: Quantities,
     modes: Real,
-    first_requested: int,
+    requested: slice,
     means: Real | None,
     sampling: Sampling,
 ) -> Real:
@@ -77,34 +94,80 @@ def sample_covariance(
 
     Each matrix is ordered by mixture, then by spectrum, and then by band.
 
+    The first draws are counted from the modes. But a band's variance can rest on far
+    fewer, as when stripes carry red noise into it. So a `requested` band that plainly
+    misses the accuracy gets more draws, until it meets it or has the `most_draws`.
+
     Parameters
     ----------
     modes
-        The number in each band. From `first_requested` up, they set the draws.
+        The number in each band.
     means
         For one map, its mean EE and BB with the axes (band, spectrum), which
         `pooled` uses. For several it is None, because scaling them apart would
         spoil the cancellation of the sky that they share.
     """
-    needed = draws_needed(modes, sampling.accuracy, scaled=means is not None)
-    draws = _run_draws(quantities, bands_served(needed, first_requested), sampling)
-    return pooled(draws, means, modes)
+    aim, spectra = sampling.accuracy, sum(quantities.kinds)
+    bands = np.arange(modes.size)
+    counted = draws_needed(modes, aim, scaled=means is not None)
+    most = most_draws(aim, spectra * (bands + 1))
+    draws = _run_draws(quantities, bands_served(counted, requested.start), 0, sampling)
+    groups = max(len(draws), JACKKNIFE_GROUPS)  # later draws join those of the first
+
+    short = np.zeros(modes.size, bool)
+    while True:
+        result = pooled(draws, means, modes, groups)
+        had = np.sum([bands < len(draw.power) for draw in draws], axis=0)
+        miss = _worst_uncertainty(result, spectra) / aim
+        plain = miss > _tolerance(had, spectra * modes[requested].size)
+        short[requested] = ((short | plain) & (miss > 1))[requested]
+        wanted = np.minimum(np.ceil(had * np.clip(miss**2, *_GROWTH)), most)
+        more = np.where(short, wanted - had, 0).astype(int)
+        if more.max() <= 0:
+            break
+        draws += _run_draws(quantities, bands_served(more, 0), len(draws), sampling)
+    if short.any():
+        worst = np.argmax(miss * short)
+        lo, hi = quantities.bands[worst]
+        warnings.warn(
+            f"error bars at l = {lo}-{hi} are good to only {miss[worst] * aim:.1%}, "
+            f"and not {aim:.1%}, after the limit of {had[worst]} draws: their "
+            "variance rests on very few modes. See the covariance's uncertainty",
+            stacklevel=4,
+        )
+    return result
+
+
+def _worst_uncertainty(covariances: Real, spectra: int) -> Real:
+    """Return the largest fractional uncertainty of an error bar in each band."""
+    errors = np.sqrt(np.einsum("rii->ri", covariances))
+    fractions = jackknife_error(errors) / np.where(errors[0] > 0, errors[0], 1.0)
+    return fractions.reshape(spectra, -1).max(axis=0)
+
+
+def _tolerance(draws: Integer, error_bars: int) -> Real:
+    """Return how many times the aim an uncertainty may be before it is plainly more.
+
+    It is itself measured from the `draws`, and is the worst of many `error_bars`.
+    """
+    by_chance = special.chdtri(draws - 1, _FALSE_ALARMS / error_bars) / (draws - 1)
+    return np.maximum(np.sqrt(by_chance), _LEAST_TOLERANCE)
 
 
 def _run_draws(
-    quantities: Quantities, reach: list[int], sampling: Sampling
+    quantities: Quantities, reach: list[int], first: int, sampling: Sampling
 ) -> list[Draw]:
-    """Return the draws, each for as many bands as its `reach`."""
+    """Return draws numbered from `first`, each for as many bands as its `reach`."""
     maps, pixels = len(quantities.groups), quantities.model.patch.pixels.size
     images = maps * reach[0] * max(quantities.kinds)
     size = 24 * pixels * images + 24 * (maps * images) ** 2
     remedy = "use fewer bands, eb=False, or fewer splits that have their own surveys"
     require_memory(size, f"the covariance of {maps} maps", remedy)
-    shared, tasks = (quantities, sampling.seed), list(enumerate(reach))
+    shared, tasks = (quantities, sampling.seed), list(enumerate(reach, first))
     done = dict(
         run_tasks(_draw, shared, tasks, sampling.work, label="errors", task_bytes=size)
     )
-    return [done[number] for number, _ in tasks]
+    return [done[place] for place in range(len(tasks))]
 
 
 def _draw(

@@ -196,7 +196,7 @@ class Engine:
             sky_mean = 0 if signal is None else self.sky_mean(signal, among)[0, 0]
             means = (sky_mean + noise_mean)[:EB].T
         return sample_covariance(
-            quantities, self.modes, self.requested.start, means, sampling
+            quantities, self.modes, self.requested, means, sampling
         )
 
     @cached_property

@@ -8,6 +8,8 @@ import numpy as np
 from purecl_nb.core.bands import Bands, with_guards
 from purecl_nb.core.errors import draws_needed
 from purecl_nb.core.objective import CORRELATION_LENGTH
+from purecl_nb.toolkit.channels.inputs import as_list
+from purecl_nb.toolkit.engine.covariance import JACKKNIFE_GROUPS, most_draws
 from purecl_nb.toolkit.maths.patch import Patch
 from purecl_nb.toolkit.model.data_model import filter_groups
 from purecl_nb.toolkit.qml.filters import make_plan
@@ -121,12 +123,25 @@ def _draw_bytes(inputs: Inputs, patch: Patch, band_count: int) -> float:
 
 
 def _replicas_bytes(settings: Settings, inputs: Inputs, band_count: int) -> int:
-    """Count the covariance without each draw in turn, before and after decoupling."""
-    channels = len(inputs.surveys)
-    spectra = 3 * channels + 4 * math.comb(channels, 2)
+    """Count the covariances' draws and replicas, for the spectra and the null tests."""
     fewest_modes = inputs.every_survey[0].fsky * np.diff(inputs.bands.edges**2.0).min()
-    draws, copies = int(draws_needed(fewest_modes, settings.accuracy)), 3
-    return _DOUBLE * copies * draws * (spectra * band_count) ** 2
+    replicas = max(int(draws_needed(fewest_modes, settings.accuracy)), JACKKNIFE_GROUPS)
+
+    def while_drawn(spectra: int) -> int:
+        rows, copies = spectra * band_count, 3
+        draws = int(most_draws(settings.accuracy, rows))
+        return (draws + copies * replicas) * rows**2
+
+    channels = len(inputs.surveys)
+    numbers = while_drawn(3 * channels + 4 * math.comb(channels, 2))
+    splits = [len(maps) for maps in inputs.maps.values()] if settings.joint else []
+    tests = sum(math.comb(count, 2) + 3 * (count // 4) for count in splits)
+    before_and_after_decoupling = 2
+    numbers += tests * before_and_after_decoupling * replicas * (3 * band_count) ** 2
+    listed = max(len(as_list(channel)) for channel in inputs.surveys.values())
+    if tests and listed > 1:  # each two of up to four splits, or one with itself
+        numbers += while_drawn(3 * math.comb(min(listed, 4) + 1, 2))
+    return _DOUBLE * numbers
 
 
 def _maps_bytes(inputs: Inputs) -> int:
