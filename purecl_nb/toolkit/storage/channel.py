@@ -68,6 +68,7 @@ class Channel:
     filter_noise: str | None = None
     skies_before: str | None = None
     skies_after: str | list[str] | None = None
+    scans: str | None = None
     maps: list[str] = field(default_factory=list)
     simulations: list[str] = field(default_factory=list)
     noise_maps: list[str] = field(default_factory=list)

@@ -14,6 +14,7 @@ from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import Bands, with_guards
 from purecl_nb.toolkit.channels.inputs import extended
 from purecl_nb.toolkit.channels.noise_maps import check_noise_count
+from purecl_nb.toolkit.channels.scans import check_equally_many, sharing_scans
 from purecl_nb.toolkit.channels.simulations import check_count
 from purecl_nb.toolkit.checks.observed import check_like_data, observed
 from purecl_nb.toolkit.files.bandpass import read_bandpass
@@ -97,6 +98,8 @@ def load(
     by_name = {
         x.name: surveys[x.name] if x.lists else surveys[x.name][0] for x in channels
     }
+    sharing = sharing_scans(by_name, {x.name: x.scans for x in channels})
+    check_equally_many(sharing, {name: len(x) for name, x in maps.items()}, "maps")
     return Inputs(by_name, theory, bands, maps)
 
 

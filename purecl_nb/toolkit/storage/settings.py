@@ -90,6 +90,11 @@ class Settings:
                 found[one.name] = path or one.frequency
         return found
 
+    @property
+    def scans(self) -> dict[str, str | None]:
+        """Each channel's label for its scans, as `JointEstimator` takes them."""
+        return {one.name: one.scans for one in self.channels}
+
     @staticmethod
     def read(path: File, **changes: Any) -> "Settings":
         """Read and check a TOML file. Keywords replace its values, in every channel."""
@@ -216,7 +221,7 @@ def _channels(given: Mapping[str, Any]) -> tuple[Channel, ...]:
     """Return the channels that checked keys describe."""
     shared = {key: given[key] for key in given if key in CHANNEL_KEYS}
     if "channel" not in given:
-        if lost := shared.keys() & {"name", "frequency", "bandpass"}:
+        if lost := shared.keys() & {"name", "frequency", "bandpass", "scans"}:
             raise ValueError(f"{min(lost)} belongs in a [[channel]] table")
         return (Channel(**shared),)
     channels, tables = [], given["channel"]
