@@ -52,6 +52,7 @@ def channels(nside, radius, lmax, sigma, **extra):
     }
 
 
+@pytest.mark.filterwarnings("ignore:the pairs of channels cannot all weight")
 @pytest.mark.parametrize("kind", ["unequal", "filtered", "alike", "noise alone"])
 def test_it_matches_dense_algebra(kind):
     bands, plain, splits = (
@@ -291,7 +292,7 @@ def test_bad_channels_skies_and_maps_are_named(joint):
             call()
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:. has one map")
 def test_wmap_v_and_w_are_two_channels_with_their_own_beams(external_data):
     paths = {
         x: external_data / f"maps/wmap_band_iqumap_r9_7yr_{x}_v4_udgraded32.fits"

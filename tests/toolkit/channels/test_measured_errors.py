@@ -2,7 +2,16 @@
 
 import numpy as np
 import pytest
-from support.surveys.splits import BANDS, DUST, PLANCK, joint_of, observe, sky, survey
+from support.surveys.splits import (
+    BANDS,
+    DUST,
+    ELL,
+    PLANCK,
+    joint_of,
+    observe,
+    sky,
+    survey,
+)
 
 import purecl_nb as pcl
 from purecl_nb.toolkit.channels.sky_fit import fit_sky
@@ -140,14 +149,37 @@ def test_two_maps_of_one_survey_measure_their_own_noise():
         pcl.measured_covariance(estimator, x, PLANCK, accuracy=0.1) for x in pairs[:10]
     ]
     ratios = np.mean([x.errors.bb for x in own], axis=0) / scatter
-    assert ratios.min() > 0.8 and ratios.mean() < 1.3
+    assert np.abs(ratios - 1).max() < 0.25
     noise = [[observe(rng, true, 0) for _ in "ab"] for _ in range(50)]
     with_maps = pcl.measured_covariance(estimator, pairs[0], PLANCK, noise=noise)
-    # The lowest band's fitted sky rests on too few modes for one map to be typical.
     assert with_maps.errors.bb[1:] == pytest.approx(scatter[1:], rel=0.25)
-    if abs(ratios[0] - 1) > 0.25 or abs(with_maps.errors.bb[0] / scatter[0] - 1) > 0.3:
-        pytest.xfail("the lowest band, of few modes, gets too large an error")
-    assert np.abs(ratios - 1).max() < 0.25
+    assert with_maps.errors.bb[0] == pytest.approx(scatter[0], rel=0.3)  # of few modes
+
+
+@pytest.mark.quick
+def test_a_declared_red_noise_gets_the_level_that_the_splits_show():
+    """The maps are white, and the red part that is declared is 3 to 20 times that."""
+    white, red = survey(0.1), survey(0.1, knee=50, slope=-2.0)
+    joint, rng = joint_of({"a": red}), np.random.default_rng(0)
+    qu = sky(rng)
+    spectra = joint({"a": [observe(rng, survey(0.2), qu) for _ in range(4)]})
+    options = {"eb": False, "accuracy": 0.05}
+    found = joint.covariance(spectra, **options).errors["a", "a"].bb
+    as_it_is = pcl.JointEstimator(joint.weights, {"a": white})
+    right = as_it_is.covariance(PLANCK, splits=4, **options).errors["a", "a"].bb
+    assert np.all((found > 0.7 * right) & (found < 2 * right))
+
+
+def test_a_steep_foreground_is_fitted_below_the_lowest_band():
+    """Through a filter, that sky gives much of the lowest band's variance."""
+    splits, rng = [survey(0.03, 30), survey(0.04, -30)], np.random.default_rng(0)
+    joint, steep = joint_of({"a": splits}, qml=32, probes=5), 2000 * DUST / ELL
+    levels = []
+    for _ in range(15):
+        qu = sky(rng, PLANCK.ee + 2 * steep, steep)
+        spectra = joint({"a": [observe(rng, x, qu) for x in splits]})
+        levels.append(joint.smooth_sky(spectra)["a", "a"].bb[6] / steep[6])
+    assert min(levels) > 0.1 and 0.5 < np.median(levels) < 1.5
 
 
 def test_a_forecast_for_channels_can_fit_foregrounds():

@@ -33,7 +33,6 @@ def test_white_noise_gives_no_bias_the_quoted_scatter_and_clean_nulls(case):
     assert chances.min() > 1e-5 and 0.02 < np.mean(chances < 0.05) < 0.08
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("fault", ["gain", "stripe"])
 def test_one_spoilt_split_fails(case, fault):
     joint, maps = case

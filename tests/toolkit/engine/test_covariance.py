@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 import pytest
 from support.surveys.uneven import THEORY, dense_covariance, uneven_patch
@@ -48,6 +49,28 @@ def test_scaling_the_draws_narrows_the_scatter_and_adds_no_bias(
         lambda *args: sample_covariance(*args[:3], None, args[4]),
     )
     assert np.mean(scaled.std(axis=0) / ratios().std(axis=0)) < 1
+
+
+@pytest.fixture(scope="module")
+def striped():
+    """Stripes in the hits carry the largest modes of red noise into the second band."""
+    x, east, _ = hp.pix2vec(16, np.arange(3072))
+    hits = (x > 0.6) * (1 + 0.6 * np.sin(25 * east))
+    options = {"fwhm": 100.0, "knee": 30, "slope": -5.0, "pixel_window": False}
+    survey = pcl.Survey.from_hits(hits, depth=20, **options)
+    window = (x - 0.6).clip(min=0) ** 2
+    return pcl.Estimator(pcl.pure_weights(survey, window, pcl.Bands([10, 20, 30])))
+
+
+def test_a_band_that_rests_on_few_modes_gets_the_draws_that_it_needs(striped):
+    covariance = striped.covariance(THEORY, eb=False, accuracy=0.04)
+    assert np.max(covariance.uncertainty.bb / covariance.errors.bb) < 1.1 * 0.04
+
+
+def test_a_limit_on_the_draws_is_warned_of(striped, monkeypatch):
+    monkeypatch.setattr("purecl_nb.toolkit.engine.covariance._MOST_BYTES", 0)
+    with pytest.warns(UserWarning, match=r"are good to only .*%, and not 4.0%"):
+        striped.covariance(THEORY, eb=False, accuracy=0.04)
 
 
 def test_the_seed_fixes_it_and_eb_is_optional(estimator):

@@ -76,7 +76,8 @@ def test_splits_with_their_own_filters_beside_a_channel_with_none(maker, pairs, 
         }
 
     channels = {"ground": [survey(x) for x in makers], "space": maker.plain}
-    joint = pcl.JointEstimator(taper, channels)
+    with pytest.warns(UserWarning, match="cannot all weight the sky alike"):
+        joint = pcl.JointEstimator(taper, channels)
     results = [joint(maps(maker.sky(rng, PLANCK.ee, PLANCK.bb))) for _ in range(SKIES)]
     noise = [maps(np.zeros((2, 12 * 32**2))) for _ in range(40)]
     for given in {"splits": 2}, {"noise": noise}:

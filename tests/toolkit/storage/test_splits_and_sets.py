@@ -123,6 +123,25 @@ def test_memory_counts_qml_once_for_each_distinct_filter(monkeypatch):
     assert filters < own - shared < 1.2 * filters  # the covariance adds a little
 
 
+def test_memory_counts_the_null_tests_of_listed_splits():
+    settings = read(f"hits = 'h0.fits'\n{A}depth = {[200.0] * 20}")
+    forecast = settings.load()
+    measured = forecast._replace(maps={"a": 20 * [None]})
+    maps = 20 * np.ones((2, 3072)).nbytes
+    one_test = 32 * np.ones((3 * 4, 3 * 4)).nbytes  # at least, with two guard bands
+    more = memory_needed(settings, measured) - memory_needed(settings, forecast)
+    assert more > maps + 190 * one_test
+
+
+def test_scans_are_shared_by_a_label_and_need_equally_many_splits():
+    settings = read(f"{EVEN}scans = 'sat'\n{A}{B}scans = 'lat'")
+    assert settings.scans == {"a": "sat", "b": "lat"}
+    with pytest.raises(ValueError, match="share their scans need equally many"):
+        read(f"{EVEN}scans = 'sat'\n{A}{B}depth = [200, 300]").load()
+    with pytest.raises(ValueError, match="scans belongs in a"):
+        read(f"{EVEN}scans = 'sat'")
+
+
 MAPS = EVEN + A + "maps = ['m0.fits', 'm1.fits']\n"
 
 
