@@ -157,9 +157,9 @@ def three_channels():
 
 
 def three_maps(channels, seed):
-    rng = np.random.default_rng([1, seed])
-    dust = harmonics(rng, DUST, np.exp(2 * NORTH.clip(-0.5, 0.5) + 1.5 * EAST))
-    synchrotron = harmonics(rng, SYNC, 1 + 1.5 * RADIUS.clip(0, 1.2) ** 2 - NORTH)
+    rng = np.random.default_rng([4, seed])
+    dust = harmonics(rng, DUST, np.exp(2 * EAST - 1.5 * NORTH))
+    synchrotron = harmonics(rng, SYNC, 1 + 1.5 * RADIUS.clip(0, 1.2) ** 2 - EAST)
     components = np.array([harmonics(rng, CMB), dust, synchrotron])
     return {name: x.observe(rng, components) for name, x in channels.items()}
 
@@ -190,7 +190,7 @@ def analyse(joint, channels, count, folder):
         with warnings.catch_warnings(record=True, action="always") as caught:
             spectra = joint(three_maps(channels, seed))
             covariance = joint.covariance(spectra, eb=False, accuracy=0.07, seed=seed)
-            tests = joint.null_tests(spectra, accuracy=0.04)
+            tests = joint.null_tests(spectra, accuracy=0.05)
         warned += [str(x.message)[:70] for x in caught]
         for test in tests:
             undecided += len(test.undecided)

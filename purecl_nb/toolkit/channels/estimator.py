@@ -205,7 +205,7 @@ class JointEstimator(Pickled):
         It is the CMB plus a smooth excess, whose cross-spectra may be negative.
         """
         self._check_measured(spectra)
-        noise = measured.smooth_noise(self._pairs, spectra)
+        noise = measured.smooth_noise(self._pairs, spectra, self.theory)
         return measured.smooth_sky(self._pairs, spectra, self.theory, noise)
 
     def covariance(
@@ -244,7 +244,7 @@ class JointEstimator(Pickled):
             counts = sky.splits
             if splits is not None and self._counts(splits) != counts:
                 raise ValueError(f"the spectra are from {counts} splits, not {splits}")
-            noises = measured.smooth_noise(self._pairs, sky)
+            noises = measured.smooth_noise(self._pairs, sky, self.theory)
             model: Sky = measured.smooth_sky(self._pairs, sky, self.theory, noises)
         else:
             if noise and splits is None:
@@ -252,9 +252,7 @@ class JointEstimator(Pickled):
                     x: len(y) for x, y in listed_maps(self.surveys, noise[0]).items()
                 }
             model, counts = sky, self._counts(splits)
-            noises = {
-                x: errors.ChannelNoise.modelled(y) for x, y in self._channels.items()
-            }
+            noises = measured.modelled_noise(self._pairs)
         if noise is None:
             return errors.sampled_covariance(
                 self._pairs, model, noises, counts, sampling
@@ -279,14 +277,15 @@ class JointEstimator(Pickled):
         """Test the differences between splits that came with measured `spectra`.
 
         Every two splits of a channel are tested, and each run of four gives three
-        crossed differences. The tests allow for the `smooth_sky` that unequal filters
+        crossed differences. The tests allow for the fitted sky that unequal filters
         leave in a difference, and leave out the bands where that is mostly foreground.
         The keywords are those of `covariance`.
         """
         tests, work = [], Work(executor, progress)
         sky: Sky = self.theory  # it cancels between equal splits
         if any(self._channels[name].listed for name in spectra.differences):
-            sky = self.smooth_sky(spectra)
+            noise = measured.modelled_noise(self._pairs)
+            sky = measured.smooth_sky(self._pairs, spectra, self.theory, noise)
         for name in spectra.differences:
             channel, count = self._channels[name], spectra.splits[name]
             key = name, count, seed, accuracy

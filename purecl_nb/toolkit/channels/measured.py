@@ -8,9 +8,10 @@ from scipy.optimize import nnls
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.multipoles import BB, EB, EE
 from purecl_nb.toolkit.channels.errors import ChannelNoise
+from purecl_nb.toolkit.channels.nulls import foreground_products
 from purecl_nb.toolkit.channels.pairs import Channel, Pairs
 from purecl_nb.toolkit.channels.results import JointSpectra, Pair
-from purecl_nb.toolkit.channels.sky import CrossTheory
+from purecl_nb.toolkit.channels.sky import CrossTheory, Sky, pair_sky
 from purecl_nb.toolkit.channels.sky_fit import FLAT, LIKE_CMB, fit_sky, sky_shapes
 from purecl_nb.toolkit.model.noise import Noise
 from purecl_nb.toolkit.survey.theory import Theory
@@ -19,16 +20,21 @@ NOISE_SLOPES = (-1.0, -3.0)  # of the parts of N_l that are added to the model's
 _PIVOT = 80
 _NOISE_STEPS = 6
 _MODEL_MODES = 0.5  # what the model counts for in each band
+_DOUBT = 2.0  # of the foreground that a difference keeps, over its fitted value
 _LEAST_WHITE = 1e-3  # of the model's, which keeps the noise positive in every pixel
 
 
-def fit_noise(channel: Channel, products: Real) -> tuple[list[Noise], Real]:
+def fit_noise(
+    channel: Channel, products: Real, foreground: Real
+) -> tuple[list[Noise], Real]:
     """Return the noise of each of a channel's surveys, and its mean's pseudo noise.
 
     The model's white and red parts each get a free level, and two power laws in l are
     added. All are fitted to the EE and BB of the differences between the splits. The
     splits keep the ratios, the pattern on the sky and the filters that they were given.
     The model itself counts a little, so it stands where sky swamps a difference.
+    What a difference keeps of the `foreground` in the `products` is in doubt, or an
+    uneven one would pass for noise.
     """
     engine = channel.engine
     white, per_red = engine.noise_response
@@ -50,11 +56,12 @@ def fit_noise(channel: Channel, products: Real) -> tuple[list[Noise], Real]:
     )
     found, leftover = (x[used].ravel() for x in channel.measured_noise(products))
     modes = np.tile(engine.modes[engine.requested.start :], 2)
+    doubt = _DOUBT * np.tensordot(channel.scatter(splits), foreground)[used].ravel()
     levels = np.array([1.0, 1.0, *(0.0 for _ in NOISE_SLOPES)])
     modelled = design @ levels
     for _ in range(_NOISE_STEPS):  # weighted by the fit, since the data would bias it
         fitted = design @ levels
-        of_data = modes / (fitted + np.abs(leftover)) ** 2
+        of_data = 1 / ((fitted + np.abs(leftover)) ** 2 / modes + doubt**2)
         of_model = _MODEL_MODES / fitted**2
         target = (of_data * found + of_model * modelled) / (of_data + of_model)
         weights = np.sqrt(of_data + of_model)
@@ -70,14 +77,24 @@ def fit_noise(channel: Channel, products: Real) -> tuple[list[Noise], Real]:
     return noises, channel.in_mean_map(np.tensordot(levels, parts, 1))
 
 
-def smooth_noise(pairs: Pairs, spectra: JointSpectra) -> dict[str, ChannelNoise]:
+def modelled_noise(pairs: Pairs) -> dict[str, ChannelNoise]:
+    """Return each channel's noise as its surveys state it."""
+    return {name: ChannelNoise.modelled(x) for name, x in pairs.channels.items()}
+
+
+def smooth_noise(
+    pairs: Pairs, spectra: JointSpectra, cmb: Theory
+) -> dict[str, ChannelNoise]:
     """Return each channel's noise: fitted to its splits, or modelled for one map."""
-    return {
-        name: ChannelNoise(*fit_noise(channel, spectra.products[name]))
-        if spectra.splits[name] > 1
-        else ChannelNoise.modelled(channel)
-        for name, channel in pairs.channels.items()
-    }
+    noise = modelled_noise(pairs)
+    sky: Sky = cmb  # it cancels between equal splits
+    if any(channel.listed for channel in pairs.channels.values()):
+        sky = smooth_sky(pairs, spectra, cmb, noise)
+    for name, channel in pairs.channels.items():
+        if (splits := spectra.splits[name]) > 1:
+            own = foreground_products(channel, splits, pair_sky(sky, name, name), cmb)
+            noise[name] = ChannelNoise(*fit_noise(channel, spectra.products[name], own))
+    return noise
 
 
 def smooth_sky(

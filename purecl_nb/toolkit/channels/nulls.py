@@ -56,6 +56,20 @@ def clean_products(channel: Channel, splits: int, sky: Sky) -> Real:
     return mean
 
 
+def foreground_products(
+    channel: Channel, splits: int, sky: Theory, cmb: Theory
+) -> Real:
+    """Return the part of `clean_products` that a foreground gives.
+
+    An excess of EE with too little BB is no foreground. A wrong gain gives one, which
+    must not raise a doubt that would hide it.
+    """
+    bb = (sky.bb - cmb.bb).clip(min=0)
+    ee = np.clip(sky.ee - cmb.ee, 0, _MOST_EE * bb)
+    with_it = clean_products(channel, splits, Theory(cmb.ee + ee, cmb.bb + bb))
+    return with_it - clean_products(channel, splits, cmb)
+
+
 class NullTester:
     """The null tests of a channel with this many splits.
 
@@ -78,8 +92,7 @@ class NullTester:
     def __call__(self, products: Real, sky: Theory) -> list[NullTest]:
         """Test the q_ij of the channel's splits, given the sky that they see."""
         mean = clean_products(self.channel, len(products), sky)
-        known = _less_foreground(sky, self.cmb)
-        foreground = mean - clean_products(self.channel, len(products), known)
+        foreground = foreground_products(self.channel, len(products), sky, self.cmb)
         return [self._test(x, products - mean, mean, foreground) for x in self.mixtures]
 
     def _test(
@@ -153,14 +166,6 @@ class NullTester:
 
 def _ratio(power: Real, drawn_for: Real) -> Real:
     return np.divide(power, drawn_for, np.ones_like(power), where=power * drawn_for > 0)
-
-
-def _less_foreground(sky: Theory, cmb: Theory) -> Theory:
-    """Return the CMB, and any excess of EE that has too little BB for a foreground.
-
-    A wrong gain gives such an excess, which must not pass for a doubt that hides it.
-    """
-    return Theory(np.maximum(sky.ee - _MOST_EE * (sky.bb - cmb.bb), cmb.ee), cmb.bb)
 
 
 def _doubt(power: Real) -> Real:

@@ -44,7 +44,7 @@ def measured_covariance(
     products = estimator.engine.evaluate(found, pairs.owners(splits))
     spectra = pairs.decoupled(pairs.pseudo(products, splits))
     spectra = replace(spectra, splits=splits, products={_NAME: products})
-    noises = measured.smooth_noise(pairs, spectra)
+    noises = measured.smooth_noise(pairs, spectra, theory)
     sky = measured.smooth_sky(pairs, spectra, theory, noises)
 
     sampling = Sampling(seed, accuracy, True, Work(executor, progress))

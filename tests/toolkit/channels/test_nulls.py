@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from support.surveys.splits import DUST, NSIDE, joint_of, observe, sky, survey
 
+from purecl_nb.toolkit.channels import measured
 from purecl_nb.toolkit.engine.engine import Engine
 
 _, EAST, _ = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
@@ -44,6 +45,14 @@ def test_a_difference_that_is_mostly_dust_cannot_tell(joint):
     test = null_test(joint, dusty_maps(joint, 0, 5))
     assert test.undecided == ["ee", "bb", "eb", "gain"]
     assert min(test.probability.values()) == 1 and "BB cannot tell" in repr(test)
+
+
+def test_the_dust_in_a_difference_does_not_pass_for_noise(joint):
+    for seed in range(4):
+        spectra = joint({"a": dusty_maps(joint, seed, 5)})
+        fitted = measured.smooth_noise(joint._pairs, spectra, joint.theory)["a"]
+        modelled = measured.modelled_noise(joint._pairs)["a"]
+        assert np.max(fitted.mean[:2] / modelled.mean[:2]) < 2
 
 
 def test_many_splits_are_all_tested_but_drawn_four_at_a_time(monkeypatch):
