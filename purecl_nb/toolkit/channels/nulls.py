@@ -16,7 +16,6 @@ from purecl_nb.toolkit.channels.sky import Sky, joint_signal
 from purecl_nb.toolkit.engine.covariance import Sampling
 from purecl_nb.toolkit.survey.theory import Theory
 
-_DOUBT = 1.0  # of the foreground that a difference keeps, over its fitted value
 _MOST_EE = 4.0  # that a foreground can have, over its BB, where 2 is usual
 _LARGEST_SCORE = 37.0  # the normal tail that double precision can still hold
 
@@ -108,18 +107,14 @@ class NullTester:
 
         residual, scores = np.tensordot(self.mixtures[used], residuals), {}
         for k, (name, bands) in enumerate(zip(SPECTRA, testable, strict=True)):
-            block, is_power = (
-                blocks[k][np.ix_(bands, bands)],
-                len(used) == 2 and k != EB,
-            )
+            block = blocks[k][np.ix_(bands, bands)]
+            is_power = len(used) == 2 and k != EB
             scores[name] = _scores(residual[k, bands], block, whole[k, bands], is_power)
         if used in self.of_gains:
             scores["gain"] = self._gain(used, testable[EE], residuals, mean, foreground)
 
-        decoupling, requested = (
-            self.channel.decoupling,
-            self.channel.engine.weights.bands,
-        )
+        decoupling = self.channel.decoupling
+        requested = self.channel.engine.weights.bands
         matrix = decoupling.flat_matrix(len(SPECTRA))
         estimate, *replicas = matrix @ pseudo @ matrix.T
         spectra = Spectra(requested, *decoupling(residual))
@@ -171,9 +166,9 @@ def _ratio(power: Real, drawn_for: Real) -> Real:
 def _doubt(power: Real) -> Real:
     """Return the covariance of a foreground's mean power, which is known only roughly.
 
-    It may be wrong in each band alone, and as much again in all of them together.
+    It may be wrong by its whole size in each band alone, and again in all together.
     """
-    return _DOUBT**2 * (np.diag(power**2) + np.outer(power, power))
+    return np.diag(power**2) + np.outer(power, power)
 
 
 def _sampled(
