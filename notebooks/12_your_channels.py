@@ -46,8 +46,9 @@ executor, checkpoint = in_use.enter_context(workers()), checkpoint_folder()
 # are equal, one survey will do, which describes the noise of their mean.
 #
 # The made-up survey has channels at 93 and 220 GHz, on a round patch with dust. Each was
-# scanned in two directions, and the mean was taken off every scan. The second split is the
-# shallower. Both have red noise, of which the surveys know nothing.
+# scanned in two directions, and the mean was taken off every scan. Each split is deeper on
+# its own side, and the second is the shallower. Both have red noise, of which the surveys
+# know nothing.
 
 
 # %% tags=["hide-input"]
@@ -64,16 +65,17 @@ def made_up_surveys():
         )
         filters.append(sparse.block_diag(2 * [pick.T @ less_means @ pick], "csr"))
     options = {"fwhm": 150, "pixel_window": False, "lmax": 80}
+    patterns = np.exp(3 * east), 1.3 * np.exp(-3 * east)
     return {
         name: [
             pcl.Survey.from_pixels(32, pixels, sigma * x, filter=matrix, **options)
-            for x, matrix in zip([1, 1.3], filters, strict=True)
+            for x, matrix in zip(patterns, filters, strict=True)
         ]
         for name, sigma in [("f090", 0.04), ("f220", 0.2)]
     }
 
 
-def made_up_maps(surveys, theory):
+def made_up_maps(surveys, theory, seed=0, dust_envelope=1.0):
     def healpy_qu(ee, bb, fwhm):
         ell = hp.Alm.getlm(80)[0]
         unit = rng.normal(size=(2, ell.size, 2)) @ [1, 1j] / np.sqrt(2)
@@ -85,14 +87,15 @@ def made_up_maps(surveys, theory):
             )
         )
 
-    rng, maps = np.random.default_rng(0), {}
+    rng, maps = np.random.default_rng(seed), {}
     cmb, dust = healpy_qu(theory.ee, theory.bb, 150), healpy_qu(2 * DUST, DUST, 150)
     red = hp.nside2pixarea(32) * (ELL / 30) ** -2
     for name, splits in surveys.items():
         maps[name] = []
         for split in splits:
             noise = rng.normal(size=cmb.shape) + healpy_qu(red, red, 0)
-            qu = cmb + BRIGHTNESS[name] * dust + split.noise[0] * noise
+            qu = cmb + BRIGHTNESS[name] * dust_envelope * dust
+            qu += split.expand(split.noise) * noise
             maps[name].append((split.filter.operator @ qu.ravel()).reshape(2, -1))
     return maps
 
@@ -151,12 +154,19 @@ show("Maps of the noise on the shared footprint, and of the optimised weight W0.
 #
 # A channel's own spectra come from pairs of different splits, so no model of the noise is
 # subtracted. With `qml`, the lowest bands use quadratic maximum likelihood, which
-# [filtered maps need](10_filtered_maps.ipynb). Maps that share a filter share that work.
+# [filtered maps need](10_filtered_maps.ipynb). Channels that share their scans
+# are crossed between different splits only, for a reason that the last section shows.
 # Without maps, the result is a forecast.
 
 # %%
 joint = pcl.JointEstimator(
-    weights, surveys, theory=theory, qml=qml, checkpoint=checkpoint, **work
+    weights,
+    surveys,
+    theory=theory,
+    qml=qml,
+    scans=settings.scans,
+    checkpoint=checkpoint,
+    **work,
 )
 expected = joint.expected(theory)
 measured = joint(maps) if any(maps.values()) else None
@@ -314,7 +324,8 @@ record.write(folder / "results.json", settings, results)
 # is allowed for. The rest is noise. In a **null test**, the spectrum of a difference has the
 # modelled noise taken off, and should be zero. With four splits, two differences can also
 # be crossed, and then the mean is zero whatever the noise. Splits that have their own
-# surveys are also asked whether they have the same gain.
+# surveys are also asked whether they have the same gain. What the filters leave of a
+# foreground is known only roughly, so where that swamps the noise, a test cannot tell.
 
 # %%
 nulls = joint.null_tests(measured, **draws) if measured else []
@@ -353,6 +364,7 @@ if nulls:
         cells = {
             x: f"{test.chi2[x]:.1f} ({p:.2f})" for x, p in test.probability.items()
         }
+        cells |= dict.fromkeys(test.undecided, "cannot tell")
         rows.append(
             [test.channel, " × ".join(differences), *(cells.get(x, "") for x in keys)]
         )
@@ -399,9 +411,96 @@ if made_up:
     print(f"r = {r:z.3f} +- {r_error:.3f}, with dust of {dust:.2f} +- {dust_error:.2f}")
     assert abs(r) < 3 * r_error and abs(dust - 1) < 3 * dust_error
 
+# %% [markdown]
+# ## Why every pair must weight the sky alike
+#
+# That fit removes the dust by comparing pairs of channels, so it assumes that they all saw
+# the same dust. Real dust is several times brighter in some parts of a patch than in
+# others. A channel's own spectrum multiplies two different splits, and so favours the
+# middle of our patch, where both are deep. A spectrum between two channels could use all
+# the products of their splits, but would then favour the sides, and see other dust.
+#
+# `JointEstimator` therefore makes every channel's QML filters for the same noise, and
+# crosses channels that share their scans just as it crosses a channel with itself. To see
+# what that is worth, we tell a second estimator that the scans differ. Both then fit $r$
+# to skies with brighter dust, whose amplitude triples towards the rim.
+
+
+# %%
+def fitted_r(estimator, skies):
+    """Fit r, and the dust in each band, to each sky."""
+    labels = [(*pair, "bb") for pair in estimator.pairs]
+
+    def model(r=0, dust=0):
+        ee, bb, tensor = (
+            x[: ELL.size] for x in (theory.ee, theory.bb, theory.bb_tensor)
+        )
+        return {
+            (a, b): pcl.Theory(ee + 2 * of_pair, bb + r * tensor + of_pair)
+            for a, b in estimator.pairs
+            for of_pair in [dust * BRIGHTNESS[a] * BRIGHTNESS[b] * DUST]
+        }
+
+    lensing, with_r, with_dust = (
+        estimator.expected(x).vector(labels)
+        for x in (model(), model(r=1), model(dust=1))
+    )
+    by_band = np.tile(np.eye(len(bands)), (len(labels), 1))
+    design = np.column_stack(
+        [with_r - lensing, (with_dust - lensing)[:, None] * by_band]
+    )
+    covariance = estimator.covariance(model(dust=40), eb=False, accuracy=0.07)
+    rows = covariance.rows(*labels)
+    weighted = np.linalg.solve(covariance.matrix[np.ix_(rows, rows)], design)
+    to_r = np.linalg.solve(design.T @ weighted, weighted.T)[0]
+    return np.array([to_r @ (estimator(x).vector(labels) - lensing) for x in skies])
+
+
+# %%
+if made_up:
+    from_centre = np.arccos(hp.pix2vec(32, np.arange(12 * 32**2))[0]) / np.radians(20)
+    envelope = 3 * (1 + 2 * from_centre.clip(max=1) ** 2)
+    skies = [made_up_maps(surveys, theory, seed, envelope) for seed in range(1, 41)]
+    two_scans = {"f090": "one", "f220": "another"}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        apart = pcl.JointEstimator(
+            weights, surveys, qml=qml, scans=two_scans, probes=40
+        )
+    print(f"The second estimator warns that {caught[0].message}.")
+    fits = {
+        "different splits only": fitted_r(joint, skies),
+        "all products of splits": fitted_r(apart, skies),
+    }
+
+# %% tags=["hide-input"]
+if made_up:
+    edges = np.histogram_bin_edges([*fits.values()], 24)
+    for name, found in fits.items():
+        plt.hist(found, edges, alpha=0.6, label=name)
+        print(
+            f"With {name}, r = {found.mean():z.3f} +- {found.std() / found.size**0.5:.3f} "
+            f"on average, and it scatters by {found.std():.3f}."
+        )
+    plt.axvline(0, c="0.3", lw=0.8)
+    plt.gca().set(xlabel="fitted $r$, where the truth is 0", ylabel="skies")
+    plt.legend()
+    show("Histograms of r from skies with uneven dust, for both ways of weighting.")
+    alike, unlike = fits.values()
+    assert abs(alike.mean()) < 3 * alike.std() / alike.size**0.5
+    assert alike.std() < unlike.std()
+
+# %% [markdown]
+# When the pairs weight the sky alike, the dust cancels sky by sky, and its own variance goes
+# with it. The price is the products that are dropped, which
+# [matters only where noise dominates](../docs/channels.md#weighting-the-sky-alike).
+
+
 # %% tags=["hide-input"]
 results["null_tests"] = [
-    {x: getattr(test, x) for x in ["channel", "splits", "chi2", "probability"]}
+    {
+        x: getattr(test, x)
+        for x in ["channel", "splits", "chi2", "probability", "undecided"]
+    }
     | listed("", test.spectra, kinds[:3])
     | listed("_error", test.covariance.errors, kinds[:3])
     for test in nulls
