@@ -12,7 +12,7 @@ from tqdm import tqdm
 Item = TypeVar("Item")
 
 STATUS_MIME = "application/vnd.purecl.status+json"
-_QUIET_SECONDS = 5.0  # between lines of progress
+_QUIET_SECONDS = 20.0  # before and between lines of progress
 
 
 def _kernel() -> Any:
@@ -40,17 +40,18 @@ def tell(line: str, *, warning: bool = False) -> None:
 def progress(iterable: Iterable[Item], total: int, desc: str) -> Iterator[Item]:
     """Yield the items, and show how many are done. Pass this as ``progress=``.
 
-    A live notebook or a script gets a bar, ``purecl-nb survey`` prints lines, and
-    nbval and stored notebooks get nothing.
+    A live notebook or a script gets a bar, and nbval and stored notebooks get nothing.
+    ``purecl-nb survey`` has named the step already, and prints counts if it is long.
     """
     if not _unattended():
         where: dict[str, Any] = {"file": sys.stdout} if _kernel() else {"disable": None}
         yield from tqdm(iterable, desc, total, leave=False, **where)
         return
-    tell(f"{desc} 0/{total}" if total else f"{desc}: resumed, with nothing left to do")
+    if not total:
+        tell("  resumed, with nothing left to do")
     last = time.monotonic()
     for count, item in enumerate(iterable, 1):
         yield item
-        if count == total or time.monotonic() > last + _QUIET_SECONDS:
-            tell(f"{desc} {count}/{total}")
+        if time.monotonic() > last + _QUIET_SECONDS:
+            tell(f"  {count} of {total} done")
             last = time.monotonic()

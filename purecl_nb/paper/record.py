@@ -10,6 +10,7 @@ from typing import Any
 from purecl_nb.paper.progress import tell
 from purecl_nb.paper.provenance import commit, versions
 from purecl_nb.toolkit.files.files import label
+from purecl_nb.toolkit.running.parallel import warnings_about as warnings_about
 from purecl_nb.toolkit.storage.settings import Settings, to_table
 from purecl_nb.toolkit.storage.stored import replacing
 from purecl_nb.toolkit.survey.survey import Survey
@@ -22,10 +23,13 @@ _ALWAYS_LISTED: dict[str, Any] = {
 
 
 class Record:
-    """From the moment that it is made, shows each warning once and keeps its text."""
+    """From the moment that it is made, keeps the text of each warning, once.
 
-    def __init__(self) -> None:
-        self.start = time.monotonic()
+    The command that runs the notebook is told of it. With `echo`, it is printed too.
+    """
+
+    def __init__(self, *, echo: bool = True) -> None:
+        self.start, self._echo = time.monotonic(), echo
         self.warnings: list[str] = []
         warnings.showwarning = self._keep
 
@@ -34,8 +38,9 @@ class Record:
             return  # between libraries, and no matter for the results
         if (line := label(" ".join(str(message).split()))) not in self.warnings:
             self.warnings.append(line)
-            print(f"Warning: {line}")
             tell(line, warning=True)
+            if self._echo:
+                print(f"Warning: {line}")
 
     def write(self, path: Path, settings: Settings, results: Mapping[str, Any]) -> None:
         """Write the results as strict JSON, with the inputs, warnings and software."""

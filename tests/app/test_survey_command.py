@@ -3,11 +3,14 @@
 import dataclasses
 import json
 import os
+import re
 import subprocess
 import sys
+from html import escape
 from pathlib import Path
 
 import healpy as hp
+import nbformat
 import numpy as np
 import pytest
 import sacc
@@ -31,6 +34,11 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(Path(pcl.__file__).parents[1]))
     return write_files()
+
+
+def headings():
+    page = Path("survey/index.html").read_text(encoding="utf-8")
+    return re.findall(r"<h[12]>([^<]+)<a", page)
 
 
 def read_results(folder="survey"):
@@ -89,7 +97,7 @@ def test_too_large_a_job_is_refused(module, name, value, cause, capsys, monkeypa
 def test_a_run_publishes_files_that_reproduce_its_spectra(files, capsys):
     assert main(["survey", *QUICK, "--maps", ODD_NAME]) == 0
     out, err = capsys.readouterr()
-    assert "weights 0/" in out and "3 of the footprint's" in err
+    assert "3 of the footprint's" in err
     assert not Path("survey.checkpoint").exists()
     results = read_results()
     spectra = pcl.Estimator(pcl.read_weights("survey/weights.fits"))(files)
@@ -103,7 +111,31 @@ def test_a_run_publishes_files_that_reproduce_its_spectra(files, capsys):
     names = [row["estimator"] for row in results["comparison"]]
     assert names[:2] == ["optimised", "ordinary"] and "taper" in names[2]
     page = Path("survey/index.html").read_text(encoding="utf-8")
-    assert "<b>x" not in page and "&lt;b&gt;x" in page and page.count("<img") == 6
+    assert "<b>x" not in page and "&lt;b&gt;x" in page and page.count("<img") == 3
+    assert headings() == [
+        "Survey results",
+        "The spectra",
+        "The gain over a taper",
+        "Do the maps agree with the theory?",
+        "The footprint, weights and windows",
+        "The bandpowers",
+        "Files",
+    ]
+    assert page.count('class="cell_input') == page.count("Show the code") == 7
+
+    # The page opens, and the terminal ends, with the warnings and the same few lines.
+    opening, lines = page[: page.index("<h2>")], out.splitlines()
+    *_, amplitudes, gain = summary = results["summary"]
+    assert lines[-2 - len(summary) : -2] == summary and len(set(lines)) == len(lines)
+    assert lines[-2].startswith(f"Warnings: {len(results['warnings'])},")
+    opening = opening.replace("σ", "sigma").replace("±", "+-")
+    assert all(escape(x) in opening for x in summary + results["warnings"])
+    sigma_r = {x["estimator"]: x["sigma_r"] for x in results["comparison"]}
+    best = min(value for name, value in sigma_r.items() if "taper" in name)
+    assert f"{results['forecast']['sigma_r']:.3g}" in amplitudes
+    assert f"{best / sigma_r['optimised']:.2f}" in gain
+    whole = nbformat.read("survey/index.ipynb", as_version=4)
+    assert "## What the filter does" in [cell.source for cell in whole.cells]
 
     # Jupyter alone repeats the run. What it writes is then the user's own work.
     os.remove("survey/results.json")
@@ -125,7 +157,9 @@ def test_a_failed_run_resumes_and_edited_settings_are_kept(capsys, monkeypatch):
     )
     monkeypatch.setattr(command, "build_site", lambda *_: [])
     assert main(["survey", *QUICK]) == 0
-    assert "weights: resumed" in capsys.readouterr().out and read_results() == finished
+    assert (
+        "weights\n  resumed" in capsys.readouterr().out and read_results() == finished
+    )
 
     saved = Path("survey/settings.toml")
     saved.write_text(edited := saved.read_text() + "seed = 1  # another\n")
@@ -189,7 +223,8 @@ def test_what_is_finished_survives_a_killed_kernel(
     spectra = pcl.Estimator(pcl.read_weights(kept / "weights.fits"))("a.fits", "b.fits")
     np.testing.assert_allclose(found["bb"], spectra.bb, rtol=1e-3)
     assert not results["finished"] and ("bb_error" in found) == has_errors
-    assert "image/png" in (kept / "index.ipynb").read_text(encoding="utf-8")
+    so_far = (kept / "index.ipynb").read_text(encoding="utf-8")
+    assert ("image/png" in so_far) == has_errors  # the figure of the spectra
     if has_errors:
         data = sacc.Sacc.load_fits(str(kept / "spectra.fits"))
         rows = data.indices("cl_bb")
@@ -238,7 +273,9 @@ def test_channels_go_from_healpy_splits_to_sacc(capsys):
     assert np.interp([130, 150], band.nu, band.bandpass) == pytest.approx([0.5, 1])
     for name in "noise", "fiducial":
         assert len(sacc.Sacc.load_fits(f"survey/spectra_{name}.fits")) == len(data)
-    assert Path("survey/index.html").read_text(encoding="utf-8").count("<img") == 4
+    assert Path("survey/index.html").read_text(encoding="utf-8").count("<img") == 5
+    assert "Null tests" in headings() and "What the filter does" not in headings()
+    assert [x["estimator"].count("taper") for x in results["comparison"]] == [0, 1]
 
 
 def write_qu(path, qu):
@@ -327,7 +364,7 @@ def test_two_maps_take_their_errors_from_the_data(monkeypatch, capsys):
 
 @pytest.mark.parametrize("channel", ["", "[[channel]]\nname = 'x'\nfrequency = 90\n"])
 def test_a_fault_in_every_simulation_is_one_warning(channel, monkeypatch, capsys):
-    die_at("print_budget(", monkeypatch)  # nothing after the errors matters here
+    die_at("def panels(", monkeypatch)  # nothing after the errors matters here
     rng = np.random.default_rng(0)
     real = pcl.Survey.from_hits("hits.fits", depth=20, fwhm=200)
     write_qu("data.fits", observe(rng, real, 0))

@@ -7,14 +7,17 @@ from purecl_nb.app.execute import execute
 CELL = """from purecl_nb.paper.progress import progress, tell
 assert list(progress("abc", total=3, desc="letters")) == ["a", "b", "c"]
 tell("mind", warning=True)"""
+LONG = """import purecl_nb.paper.progress as module
+module._QUIET_SECONDS = -1
+assert list(progress("ab", total=2, desc="slow"))"""
 
 
 def test_a_command_prints_lines_that_the_notebook_does_not_store(capsys):
-    notebook = new_notebook(cells=[new_code_cell(CELL)])
+    notebook = new_notebook(cells=[new_code_cell(CELL), new_code_cell(LONG)])
     execute(notebook, "tiny", verbose=True)
-    assert notebook.cells[0].outputs == []
+    assert [cell.outputs for cell in notebook.cells] == [[], []]
     out, err = capsys.readouterr()
-    assert out.startswith("letters 0/3\n") and out.endswith("letters 3/3\n")
+    assert out == "  1 of 2 done\n  2 of 2 done\n"  # and nothing for the quick step
     assert err == "purecl-nb: warning: mind\n"
 
 

@@ -1,4 +1,4 @@
-"""``purecl-nb survey``: run a notebook on a user's settings and publish the page."""
+"""``purecl-nb survey``: run ``notebooks/results/index.py`` and publish its page."""
 
 import argparse
 import json
@@ -6,11 +6,12 @@ import os
 import shutil
 import sys
 from contextlib import suppress
+from copy import deepcopy
 from pathlib import Path
-from typing import Any
 
 import nbformat
-from nbformat.v4 import new_markdown_cell
+from nbformat import NotebookNode
+from nbformat.v4 import new_notebook
 
 from purecl_nb.app.execute import REUSE_MEMORY, execute, read_source
 from purecl_nb.app.publish import publishing, recover
@@ -50,12 +51,11 @@ def run(arguments: argparse.Namespace) -> None:
         checkpoint = _checkpoint(output)
         machine = {DASK: arguments.dask, MPI: arguments.mpi, CHECKPOINT: checkpoint}
         variables = {key: str(value or "") for key, value in machine.items()}
-        name = "12_your_channels" if settings.joint else "08_your_survey"
-        notebook = read_source(resource("notebooks") / f"{name}.py")
+        notebook = read_source(resource("notebooks") / "results/index.py")
         try:
             execute(
                 notebook,
-                name,
+                "index.ipynb",
                 environment=REUSE_MEMORY | variables,
                 python=python,
                 folder=draft,
@@ -66,15 +66,16 @@ def run(arguments: argparse.Namespace) -> None:
                 nbformat.write(notebook, draft / "index.ipynb")
         print("Building the page", flush=True)
         results = json.loads((draft / "results.json").read_bytes())
-        notebook.cells.insert(1, new_markdown_cell(_summary(draft, results)))
-        problems = build_site(draft, {"index.ipynb": notebook})
+        problems = build_site(draft, {"index.ipynb": _page(notebook)})
+        nbformat.write(notebook, draft / "index.ipynb")  # whole, for other settings
         if kept:
             shutil.copyfile(output / SETTINGS, draft / SETTINGS)
     _clear(checkpoint)
     for problem in problems:
-        if " links to " not in problem:  # the report's other pages are not here
-            print(f"purecl-nb: warning: {problem}", file=sys.stderr)
-    print(_headline(results))
+        print(f"purecl-nb: warning: {problem}", file=sys.stderr)
+    print("", *results["summary"], sep="\n")
+    if count := len(results["warnings"]):
+        print(f"Warnings: {count}, given above and at the top of the page.")
     print(f"Wrote {label(arguments.output / 'index.html')}")
 
 
@@ -107,33 +108,16 @@ def _clear(checkpoint: Path) -> None:
         checkpoint.rmdir()
 
 
-def _headline(results: dict[str, Any]) -> str:
-    errors = results["forecast"]
-    figures = ", ".join(
-        f"sigma({name}) = {errors[key]:.3g}"
-        for name, key in [("r", "sigma_r"), ("A_lens", "sigma_alens")]
-        if errors[key] is not None
-    )
-    return f"{figures}, which leave out foregrounds"
-
-
-def _verbatim(lines: list[str]) -> str:
-    """Return a block in which no character can act as HTML, Markdown or TeX."""
-    text = "".join(
-        c if c.isascii() and c.isalnum() else f"&#{ord(c)};" for c in "\n".join(lines)
-    )
-    return f'<pre style="white-space: pre-wrap; overflow-wrap: anywhere">{text}</pre>'
-
-
-def _summary(draft: Path, results: dict[str, Any]) -> str:
-    """Return the opening of the page: the inputs, the forecast and every warning."""
-    given = (draft / SETTINGS).read_text("utf-8", "replace").splitlines()
-    given = [x for x in given if not x.startswith(("#", "format_version", "folder"))]
-    files = sorted(path.name for path in draft.iterdir())
-    links = ", ".join(f'<a href="{name}">{name}</a>' for name in files)
-    parts = ["## This run", _verbatim(given), f"Beside this page are {links}."]
-    parts += ["The forecast is:", _verbatim([_headline(results)])]
-    if results["warnings"]:
-        blocks = "\n\n".join(_verbatim([text]) for text in results["warnings"])
-        parts.append(f"```{{warning}}\n{blocks}\n```")
-    return "\n\n".join(parts)
+def _page(notebook: NotebookNode) -> NotebookNode:
+    """Return the sections that show something, each with its code in one fold."""
+    sections: list[list[NotebookNode]] = []
+    for cell in deepcopy(notebook.cells):
+        if cell.cell_type == "markdown" and cell.source.startswith("#"):
+            sections.append([cell])
+        elif cell.cell_type == (last := sections[-1][-1]).cell_type == "code":
+            last.source += f"\n\n{cell.source}"
+            last.outputs += cell.outputs
+        else:
+            sections[-1].append(cell)
+    shown = [x for x in sections if any(cell.get("outputs") for cell in x)]
+    return new_notebook(cells=sum(shown, []), metadata=notebook.metadata)
