@@ -190,7 +190,9 @@ def test_the_old_names_cost_no_imports():
     [
         ("08_your_survey_v1", "Stored the auto spectra"),
         ("08_your_survey_v2", "Warnings: 0"),
+        ("08_your_survey_v3", "Warnings: 0"),
         ("12_your_channels_v2", "Warnings: 0"),
+        ("12_your_channels_v3", "Warnings: 0"),
     ],
 )
 def test_an_old_notebook_runs(notebook, ending, tmp_path):
