@@ -125,7 +125,8 @@ tell("Computing the bandpowers")
 def estimator_for(weights, qml=None, **options):
     resumable = {"checkpoint": checkpoint, **options}
     if joint:
-        return pcl.JointEstimator(weights, surveys, theory=theory, qml=qml, **resumable)
+        of_channels = {"theory": theory, "qml": qml, "scans": settings.scans}
+        return pcl.JointEstimator(weights, surveys, **of_channels, **resumable)
     if qml:
         return pcl.QMLEstimator(weights, theory, below=qml, **resumable)
     return pcl.Estimator(weights, **options)
@@ -243,7 +244,7 @@ def show_spectra(kinds):
         if not useful.all():
             reach = 1.1 * (np.abs(value) + error)[useful].max()
             ax.set_ylim(-reach, reach)
-    axes[0].legend()
+    axes[0].legend(loc="upper left")
     show(f"Bandpowers of {', '.join(kinds).upper()} with errors, beside the theory.")
 
 
@@ -392,8 +393,9 @@ if joint and has_splits:
             stacklevel=1,
         )
 if joint:
+    fields = ["channel", "splits", "chi2", "probability", "undecided"]
     results["null_tests"] = [
-        {x: getattr(test, x) for x in ["channel", "splits", "chi2", "probability"]}
+        {x: getattr(test, x) for x in fields}
         | listed("", test.spectra, kinds[:3])
         | listed("_error", test.covariance.errors, kinds[:3])
         for test in nulls
@@ -409,6 +411,7 @@ if nulls:
         cells = {
             x: f"{test.chi2[x]:.1f} ({p:.2f})" for x, p in test.probability.items()
         }
+        cells |= dict.fromkeys(test.undecided, "cannot tell")
         rows.append([test.channel, splits, *(cells.get(x, "") for x in keys)])
     table(rows, ["Channel", "Splits", *(f"{x.upper()} χ² (p)" for x in keys)])
 
@@ -433,6 +436,7 @@ if nulls:
 # > The sky cancels in a difference of splits, which leaves the noise. Each $p$ is the chance of a
 # > larger $\chi^2$, so one in twenty should fall under 0.05. A wrong depth, knee or slope shifts
 # > the tests of two splits. A shift in a crossed test, or in the gain, points to the maps.
+# > A test cannot tell if what unequal filters leave of a foreground swamps the noise.
 
 # %% [markdown]
 # ## Do the maps agree with the theory?
