@@ -1,20 +1,17 @@
 # %% [markdown]
 # # 12. Your own channels
 #
-# What do maps at several frequencies hold, and do their splits agree? This notebook runs a
-# whole analysis. It goes from filtered splits to the spectra between every two channels,
-# takes their errors from the data, tests the splits, and writes the files that a likelihood
-# code fits. It follows [notebook 08](08_your_survey.ipynb), which explains the steps for
-# one survey.
+# What do maps at several frequencies hold, and do their splits agree? This lesson goes from
+# splits to the spectra between every two channels, takes their errors from the data, tests
+# the splits, and fits $r$ to the file that a likelihood code would read. It follows
+# [notebook 08](08_your_survey.ipynb), which explains the steps for one survey.
 #
-# The command [`purecl-nb survey settings.toml`](../docs/survey.md) runs it when the
-# settings have `[[channel]]` tables. With no such file in the working folder, the
-# notebook makes up two small channels, and ends by fitting $r$ to them.
+# It reads the small files that `purecl-nb example` writes. The command
+# [`purecl-nb survey settings.toml`](../docs/survey.md) takes the same steps, and gives a page
+# of results.
 
 # %% tags=["hide-input"]
 import warnings
-from contextlib import ExitStack
-from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -25,102 +22,33 @@ import sacc
 from scipy import sparse
 
 import purecl_nb as pcl
-from purecl_nb.paper.budget import print_budget
-from purecl_nb.paper.claims import table
-from purecl_nb.paper.plots import show, show_map, use_style
-from purecl_nb.paper.progress import progress
-from purecl_nb.paper.record import Record, described
-from purecl_nb.paper.workers import checkpoint_folder, workers
-from purecl_nb.toolkit.running.parallel import warnings_about
+from purecl_nb.paper import example
+from purecl_nb.paper.plots import show, use_style
 
 use_style()
-record, in_use = Record(), ExitStack()
-executor, checkpoint = in_use.enter_context(workers()), checkpoint_folder()
+scratch = TemporaryDirectory()
+folder = Path(scratch.name)
 
 # %% [markdown]
 # ## The inputs
 #
 # A **channel** is one frequency, with its own beam. Its maps are **splits**: the same sky,
-# with independent noise. Real splits come from different scans, so each has its own depth
-# and its own filter, and the channel is then a list with one survey for each. If the splits
-# are equal, one survey will do, which describes the noise of their mean.
-#
-# The made-up survey has channels at 93 and 220 GHz, on a round patch with dust. Each was
-# scanned in two directions, and the mean was taken off every scan. Each split is deeper on
-# its own side, and the second is the shallower. Both have red noise, of which the surveys
-# know nothing.
-
-
-# %% tags=["hide-input"]
-def made_up_surveys():
-    pixels = hp.query_disc(32, (1, 0, 0), np.radians(20))
-    _, east, north = hp.pix2vec(32, pixels)
-    pick = sparse.eye_array(12 * 32**2, format="csr")[pixels]
-    filters = []
-    for tilt in np.radians([25, -25]):
-        scan = (north * np.cos(tilt) + east * np.sin(tilt)) // hp.nside2resol(32)
-        together = 1.0 * (scan == scan[:, None])
-        less_means = sparse.csr_array(
-            np.eye(scan.size) - together / together.sum(axis=0)
-        )
-        filters.append(sparse.block_diag(2 * [pick.T @ less_means @ pick], "csr"))
-    options = {"fwhm": 150, "pixel_window": False, "lmax": 80}
-    patterns = np.exp(3 * east), 1.3 * np.exp(-3 * east)
-    return {
-        name: [
-            pcl.Survey.from_pixels(32, pixels, sigma * x, filter=matrix, **options)
-            for x, matrix in zip(patterns, filters, strict=True)
-        ]
-        for name, sigma in [("f090", 0.04), ("f220", 0.2)]
-    }
-
-
-def made_up_maps(surveys, theory, seed=0, dust_envelope=1.0):
-    def healpy_qu(ee, bb, fwhm):
-        ell = hp.Alm.getlm(80)[0]
-        unit = rng.normal(size=(2, ell.size, 2)) @ [1, 1j] / np.sqrt(2)
-        unit[:, :81] = np.sqrt(2) * unit[:, :81].real
-        beam = hp.gauss_beam(np.radians(fwhm / 60), 80)
-        return np.array(
-            hp.alm2map_spin(
-                unit * (beam * np.sqrt([ee[:81], bb[:81]]))[:, ell], 32, 2, 80
-            )
-        )
-
-    rng, maps = np.random.default_rng(seed), {}
-    cmb, dust = healpy_qu(theory.ee, theory.bb, 150), healpy_qu(2 * DUST, DUST, 150)
-    red = hp.nside2pixarea(32) * (ELL / 30) ** -2
-    for name, splits in surveys.items():
-        maps[name] = []
-        for split in splits:
-            noise = rng.normal(size=cmb.shape) + healpy_qu(red, red, 0)
-            qu = cmb + BRIGHTNESS[name] * dust_envelope * dust
-            qu += split.expand(split.noise) * noise
-            maps[name].append((split.filter.operator @ qu.ravel()).reshape(2, -1))
-    return maps
-
-
-ELL = np.arange(200).clip(min=2)
-DUST = 0.2 * 2 * np.pi / (ELL * (ELL + 1))  # C_l of its BB at 220 GHz
-BRIGHTNESS = {"f090": 0.13, "f220": 1.0}  # of the dust, in the CMB's units
+# with independent noise. A file of settings names them all.
 
 # %%
-made_up = not Path("settings.toml").exists()
-if made_up:
-    settings = pcl.Settings(accuracy=0.05)
-    folder = Path(in_use.enter_context(TemporaryDirectory()))
-    surveys, theory = made_up_surveys(), pcl.Theory.planck2018()
-    bands, qml = pcl.Bands([12, 28, 44, 60]), 60
-    maps, bandpasses = made_up_maps(surveys, theory), {"f090": 93, "f220": 220}
-else:
-    settings, folder = pcl.Settings.read("settings.toml"), Path()
-    assert settings.joint, "settings with no [[channel]] tables need notebook 08"
-    surveys, theory, bands, maps = inputs = settings.load()
-    bandpasses, qml = settings.bandpasses, settings.qml_limit(inputs)
-coadds = {name: pcl.coadd(channel) for name, channel in surveys.items()}
-for name, coadd in coadds.items():
-    print(f"{name}: {coadd}, the mean of {len(maps[name])} maps")
-print(bands)
+example.write_example(folder)
+print((folder / "settings.toml").read_text())
+
+# %% [markdown]
+# Loading it checks the files, and gives each channel's survey and its list of maps. These
+# splits are equal, so one survey describes the noise of their mean. Real splits come from
+# different scans, and [each can have its own depth and filter](../docs/channels.md).
+
+# %%
+settings = pcl.Settings.read(folder / "settings.toml")
+surveys, theory, bands, maps = settings.load()
+for name, survey in surveys.items():
+    print(f"{name}: {survey}, the mean of {len(maps[name])} maps")
 
 # %% [markdown]
 # ## The weights
@@ -129,384 +57,290 @@ print(bands)
 # optimise them for the channel that, by counting modes, says the most about $r$.
 
 # %%
-work = {"executor": executor, "progress": progress}
-best = min(coadds, key=lambda x: pcl.mode_counting(coadds[x], theory, bands).sigma_r)
-survey = coadds[best]
-weights = pcl.optimize_weights(survey, theory, bands, checkpoint=checkpoint, **work)
-pcl.write_weights(folder / "weights.fits", weights)
+best = min(surveys, key=lambda x: pcl.mode_counting(surveys[x], theory, bands).sigma_r)
+weights = pcl.optimize_weights(surveys[best], theory, bands)
 print(f"Optimised for {best}. Converged: {weights.converged}")
 
-# %% tags=["hide-input"]
-where = survey.grid, survey.pixels
-pixel_size = np.degrees(np.sqrt(survey.pixel_area))
-local_depth = 60 * pixel_size * survey.nominal_noise
-low, high = np.percentile(local_depth, [0, 95]) * [0.99, 1.01]
-middle = weights.at(bands.ell[len(bands) // 2])
-fig, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6))
-show_map(left, *where, local_depth, label="noise [µK-arcmin]", vmin=low, vmax=high)
-show_map(right, *where, middle.w0 / middle.w0.max(), label="$W_0$ / peak")
-left.set_title(f"The shared footprint, and the noise of {best}")
-right.set_title(f"The weight, $\\ell$ = {middle.lo}–{min(middle.hi, bands.edges[-1])}")
-show("Maps of the noise on the shared footprint, and of the optimised weight W0.")
-
 # %% [markdown]
-# ## The spectra
+# ## The spectra and their errors
 #
-# A channel's own spectra come from pairs of different splits, so no model of the noise is
-# subtracted. With `qml`, the lowest bands use quadratic maximum likelihood, which
-# [filtered maps need](10_filtered_maps.ipynb). Channels that share their scans
-# are crossed between different splits only, for a reason that the last section shows.
-# Without maps, the result is a forecast.
-
-# %%
-joint = pcl.JointEstimator(
-    weights,
-    surveys,
-    theory=theory,
-    qml=qml,
-    scans=settings.scans,
-    checkpoint=checkpoint,
-    **work,
-)
-expected = joint.expected(theory)
-measured = joint(maps) if any(maps.values()) else None
-spectra = measured or expected
-
-# %% tags=["hide-input"]
-kinds = ["ee", "bb", "eb", "be"]
-
-
-def listed(suffix, values, kinds=kinds):
-    return {kind + suffix: getattr(values, kind) for kind in kinds}
-
-
-# Each result is stored as soon as we have it, so that it survives a later step's failure.
-results = {"finished": False, "survey": described(survey), "weights_channel": best}
-results |= {"edges": bands.edges, "ell": bands.ell, "qml": qml, "channels": {}}
-results["converged"] = weights.converged
-for name, channel in surveys.items():
-    entry = described(coadds[name]) | {"splits": len(maps[name])}
-    if isinstance(channel, list):
-        entry["surveys"] = [described(split) for split in channel]
-    entry |= listed("_noise_model", joint.noise_bias[name, name], kinds[:3])
-    if name in spectra.noise:
-        entry |= listed("_noise", spectra.noise[name], kinds[:3])
-    results["channels"][name] = entry
-results["pairs"] = [
-    {"channels": pair}
-    | (listed("", measured[pair]) if measured else {})
-    | listed("_expected", expected[pair])
-    for pair in spectra
-]
-record.write(folder / "results.json", settings, results)
-
-# %% [markdown]
-# ## The errors
+# A channel's own spectra come from pairs of different splits. Their noise is independent, so
+# it adds nothing to the mean, and no model of it is subtracted.
 #
 # Nobody knows the foregrounds or the noise in advance, and both add variance. So the errors
-# come from the data. Smooth spectra are fitted to the measured sky, and to the noise that
-# the differences between splits show, and the covariance is computed for those. Maps of
-# the noise alone do better, since they also hold its stripes. Simulations of the whole
-# pipeline need no model at all.
+# come from the data too. Given the measured spectra, `covariance` fits smooth ones to the sky,
+# and to the noise that the differences between splits show, and computes the errors for those.
 
 # %%
-draws = {"seed": settings.seed, "accuracy": settings.accuracy, **work}
-sky = joint.smooth_sky(measured) if measured else theory
-if simulations := settings.simulated_maps():
-    with warnings_about("in the simulations"):
-        simulated = [
-            joint(x) for x in progress(simulations, len(simulations), "simulations")
-        ]
-    covariance, errors_from = pcl.simulated_covariance(simulated), "simulations"
-elif noise_maps := settings.noise_maps():
-    covariance = joint.covariance(measured, noise=noise_maps, **draws)
-    errors_from = "noise maps"
-else:
-    covariance = joint.covariance(measured or theory, **draws)
-    errors_from = "data" if measured else "model"
-errors = covariance.errors
-print(f"The errors come from the {errors_from}.")
+joint = pcl.JointEstimator(weights, surveys, theory=theory)
+measured = joint(maps)
+covariance = joint.covariance(measured, accuracy=0.05)
+errors, expected = covariance.errors, joint.expected(theory)
+
+# %% tags=["hide-input"]
+fig, axes = plt.subplots(2, 3, figsize=(9, 5), sharex=True, sharey="row")
+for row, kind in zip(axes, ["ee", "bb"], strict=True):
+    for ax, pair in zip(row, joint.pairs, strict=True):
+        value, error, mean = (
+            getattr(x[pair], kind) for x in (measured, errors, expected)
+        )
+        ax.errorbar(bands.ell, value, error, fmt="o", ms=3, label="measured")
+        ax.stairs(mean, bands.edges, baseline=None, label="CMB alone")
+        ax.set_title(f"{kind.upper()}, {' × '.join(pair)}")
+    row[0].set_ylabel(r"$D_\ell$ [µK$^2$]")
+axes[0, 0].legend()
+fig.supxlabel(r"$\ell$", size="medium")
+show("EE and BB between each two channels, beside those of the CMB alone.")
 
 # %% [markdown]
+# > The three pairs scatter together in EE, because they see one sky. In BB, each has its own
+# > noise as well.
+#
+# A $\chi^2$ against the bandpowers of the CMB alone would show where the maps hold more than
+# that, such as foregrounds. These maps have none.
+
+# %%
+for pair in joint.pairs:
+    residual = measured[pair].bb - expected[pair].bb
+    block = covariance.block((*pair, "bb"), (*pair, "bb"))
+    total = residual @ np.linalg.solve(block, residual)
+    print(f"{' x '.join(pair)}: BB has chi2 = {total:.1f} for {len(bands)} bands")
+
+# %% [markdown]
+# ## Do the splits agree?
+#
+# The sky cancels in a difference between splits, and the rest is noise. In a **null test**, the
+# spectrum of a difference has the modelled noise taken off, and should be zero. Each $p$ is the
+# chance of a larger $\chi^2$, so one in twenty should fall under 0.05.
+
+# %%
+clean = joint.null_tests(measured, accuracy=0.05)
+print(*clean, sep="\n")
+
+# %% [markdown]
+# To see a test fail, we spoil the calibration of one split by 30%. A part of the sky then
+# stays in the difference.
+
+# %%
+first, second = maps["f090"]
+spoilt = joint(maps | {"f090": [first, 1.3 * second]})
+failing, _ = joint.null_tests(spoilt, accuracy=0.05)
+print(f"EE: chi2 = {failing.chi2['ee']:.3g} for {len(bands)} bands")
+assert failing.probability["ee"] < 1e-4
+
+# %% tags=["hide-input"]
+fig, axes = plt.subplots(1, 2, figsize=(9, 3.2))
+for ax, kind in zip(axes, ["ee", "bb"], strict=True):
+    for test, label, shift in (clean[0], "as given", -1), (failing, "spoilt", 1):
+        value, error = (
+            getattr(x, kind) for x in (test.spectra, test.covariance.errors)
+        )
+        ax.errorbar(bands.ell + shift, value, error, fmt="o", ms=3, label=label)
+    ax.axhline(0, c="0.5", lw=0.8)
+    ax.set(title=f"{kind.upper()} of the difference in f090", xlabel=r"$\ell$")
+axes[0].set_ylabel(r"$D_\ell$ less the noise [µK$^2$]")
+axes[0].legend()
+show("The null spectra of one channel, with and without an error of calibration.")
+
+# %% [markdown]
+# > The error of calibration shows most in EE, where the sky is bright. It enters as its square,
+# > so an error of a few per cent would pass.
+#
+# A wrong depth, knee or slope would shift these tests too. With four splits, two differences
+# can be crossed, and then the mean is zero whatever the noise, so a shift points to the maps.
+# Splits with unequal filters leave some sky in their difference, which the tests allow for.
+# What they leave of a foreground is known only roughly, so where that swamps the noise, a test
+# says that it cannot tell.
+#
+# ## Fitting $r$
+#
 # The SACC file holds every pair's spectra, bandpower windows and covariance, with the channels'
 # bandpasses. Its two companions hold the noise and the smooth sky, which a
 # Hamimeche–Lewis likelihood needs. [Stored files](../docs/files.md) shows how to load them.
 
 # %%
-with_splits = any(len(splits) > 1 for splits in maps.values())
-content = "cross" if with_splits else "auto" if measured else "expected"
-options = {"content": content, "bandpasses": bandpasses, "fiducial": sky}
-pcl.write_sacc(folder / "spectra.fits", joint, spectra, covariance, **options)
-print(*sorted(path.name for path in folder.glob("spectra*.fits")))
+about = {"bandpasses": settings.bandpasses, "fiducial": joint.smooth_sky(measured)}
+path = folder / "spectra.fits"
+pcl.write_sacc(path, joint, measured, covariance, content="cross", **about)
+print(*sorted(file.name for file in folder.glob("spectra*.fits")))
 
 # %% [markdown]
-# A filter that is [known only from simulated skies](../docs/filters.md) is itself uncertain,
-# by less the more skies there are.
+# A likelihood code needs those files and nothing else of ours. Here is the simplest: a linear
+# fit of the tensor spectrum to the BB of every pair, less the lensing. The true $r$ is 0.
 
-# %% tags=["hide-input"]
-budget = print_budget(joint, theory, errors_from)
+# %%
+data = sacc.Sacc.load_fits(str(path))
+data.keep_selection("cl_bb")
+tensor, lensing = np.zeros((2, len(data)))
+for pair in data.get_tracer_combinations():
+    rows = data.indices("cl_bb", pair)
+    window = data.get_bandpower_windows(rows)
+    tensor[rows] = theory.bb_tensor[window.values] @ window.weight
+    lensing[rows] = theory.bb[window.values] @ window.weight
 
-
-# %% tags=["hide-input"]
-def panels(count, label=r"$D_\ell$ [µK$^2$]"):
-    """Return a grid with at least this many axes, as a flat list."""
-    columns = min(count, 3)
-    rows = -(-count // columns)
-    size = (max(3.4 * columns, 5), 0.4 + 2.6 * rows)
-    fig, axes = plt.subplots(rows, columns, figsize=size, squeeze=False)
-    for ax in axes.flat[count:]:
-        ax.remove()
-    fig.supxlabel(r"$\ell$", size="medium")
-    fig.supylabel(label, size="medium")
-    return axes.flat[:count]
-
-
-points = {"fmt": "o", "ms": 3, "label": "measured" if measured else "forecast errors"}
-for kind in ["ee", "bb"]:
-    axes = panels(len(spectra))
-    for ax, pair in zip(axes, spectra, strict=True):
-        value, error, mean = (
-            getattr(x[pair], kind) for x in (spectra, errors, expected)
-        )
-        ax.errorbar(bands.ell, value, error, **points)
-        ax.stairs(mean, bands.edges, baseline=None, label="CMB alone")
-        ax.set_title(f"{kind.upper()}, {' × '.join(pair)}")
-        # Past the end of a wide beam, the errors would flatten the rest of the picture.
-        useful = error < 20 * (np.abs(value[:3]).max() + error[:3].max())
-        useful |= error < np.abs(value) / 5
-        if not useful.all():
-            reach = 1.1 * (np.abs(value) + error)[useful].max()
-            ax.set_ylim(-reach, reach)
-    plt.figlegend(*axes[0].get_legend_handles_labels(), loc="outside right upper")
-    show(f"{kind.upper()} between each two channels, beside that of the CMB alone.")
+weighted = np.linalg.solve(data.covariance.dense, tensor)
+sigma_r = (weighted @ tensor) ** -0.5
+r = sigma_r**2 * weighted @ (data.mean - lensing)
+print(f"r = {r:z.4f} +- {sigma_r:.4f}")
+assert abs(r) < 3 * sigma_r
+scratch.cleanup()
 
 # %% [markdown]
-# A $\chi^2$ against the bandpowers of the CMB alone, with one degree of freedom for each band,
-# shows where the maps hold more than that, such as foregrounds.
-
-
-# %% tags=["hide-input"]
-def chi2(pair, kind):
-    residual = getattr(spectra[pair], kind) - getattr(expected[pair], kind)
-    block = covariance.block((*pair, kind), (*pair, kind))
-    return residual @ np.linalg.solve(block, residual)
-
-
-if measured:
-    rows = [
-        [" × ".join(pair), *(f"{chi2(pair, x):.1f}" for x in kinds)] for pair in spectra
-    ]
-    table(rows, [f"χ² for {len(bands)} bands", *map(str.upper, kinds)])
-else:
-    print("There are no maps to compare.")
-
-# %% [markdown]
-# Fitting $r$, or the lensing amplitude, to the BB of every pair at once gives errors that
-# **leave out foregrounds**, as if their spectra were known exactly. Fitting those too is
-# the likelihood's job, and costs precision.
+# `pcl.forecast` gives the same error. It **leaves out foregrounds**, as if their spectra were
+# known exactly. Fitting those too costs precision, as
+# [notebook 11](11_many_frequencies.ipynb) shows.
 
 # %%
 forecast = pcl.forecast(joint, theory, covariance=covariance)
+assert np.isclose(forecast.sigma_r, sigma_r, rtol=0.01)
 forecast
-
-# %% tags=["hide-input"]
-results |= {"forecast": asdict(forecast), "errors_from": errors_from}
-uncertainty = covariance.uncertainty
-for entry, pair in zip(results["pairs"], spectra, strict=True):
-    entry |= listed("_error", errors[pair])
-    entry |= listed("_error_uncertainty", uncertainty[pair])
-record.write(folder / "results.json", settings, results)
-
-# %% [markdown]
-# ## Do the splits agree?
-#
-# The sky cancels in a difference between splits, but for what unequal filters leave, which
-# is allowed for. The rest is noise. In a **null test**, the spectrum of a difference has the
-# modelled noise taken off, and should be zero. With four splits, two differences can also
-# be crossed, and then the mean is zero whatever the noise. Splits that have their own
-# surveys are also asked whether they have the same gain. What the filters leave of a
-# foreground is known only roughly, so where that swamps the noise, a test cannot tell.
-
-# %%
-nulls = joint.null_tests(measured, **draws) if measured else []
-print(f"{len(nulls)} null tests")
-
-# %% tags=["hide-input"]
-if nulls:
-    axes = panels(len(measured.noise), "measured / modelled")
-    for ax, (name, noise) in zip(axes, measured.noise.items(), strict=True):
-        model = joint.noise_bias[name, name]
-        # A null test has the scatter of one difference, and n splits hold n - 1 of them.
-        test = next(x for x in nulls if x.channel == name and len(x.splits) == 2)
-        modelled = np.array(model)[:2]
-        ratio = np.array(noise)[:2] / modelled
-        error = np.array(test.covariance.errors)[:2] / np.abs(modelled)
-        error /= np.sqrt(len(maps[name]) - 1)
-        for kind, y, dy, shift in zip(
-            ["EE", "BB"], ratio, error, [-0.05, 0.05], strict=True
-        ):
-            ax.errorbar(
-                bands.ell + shift * bands.widths, y, dy, fmt="o", ms=3, label=kind
-            )
-        ax.axhline(1, c="0.5", lw=0.8)
-        ax.set_title(f"The noise of {name}")
-        mean, total = np.average(ratio, weights=error**-2, returned=True)
-        print(
-            f"{name}: the noise is {mean:z.1f} +- {total**-0.5:.1f} times the model's"
-        )
-    axes[0].legend()
-    show("The EE and BB noise that each channel's splits measure, over the model's.")
-
-    keys = list(dict.fromkeys(key for test in nulls for key in test.chi2))
-    rows = []
-    for test in nulls:
-        differences = (f"({a} − {b})" for a, b in np.reshape(test.splits, (-1, 2)))
-        cells = {
-            x: f"{test.chi2[x]:.1f} ({p:.2f})" for x, p in test.probability.items()
-        }
-        cells |= dict.fromkeys(test.undecided, "cannot tell")
-        rows.append(
-            [test.channel, " × ".join(differences), *(cells.get(x, "") for x in keys)]
-        )
-    table(rows, ["Channel", "Splits", *(f"{x.upper()} χ² (p)" for x in keys)])
-    failed = [
-        x.channel for x in nulls if min(x.probability.values()) < 1e-4 / len(nulls)
-    ]
-    if failed:
-        warnings.warn(
-            f"null tests fail in {', '.join(dict.fromkeys(failed))}: the splits disagree, "
-            "or their noise is not the model's. The errors allow for the second only",
-            stacklevel=1,
-        )
-
-# %% [markdown]
-# Each $p$ is the chance of a larger $\chi^2$. Among so many, one in twenty should fall
-# under 0.05. A wrong depth, knee or slope shifts the tests of two splits, and only
-# rescales the scatter of the crossed ones. A shift in those, or in the gain, points to the
-# maps. The made-up splits have a little more noise than their model, because of its red
-# part. It is too little to fail a test, but the errors have allowed for it.
-
-# %% [markdown]
-# ## Fitting $r$
-#
-# A likelihood code needs the SACC file and nothing else of ours. For the made-up survey, we
-# know the dust's colour and shape, so a linear fit of $r$ and of its amplitude will do.
-# The true values are 0 and 1.
-
-# %%
-if made_up:
-    data = sacc.Sacc.load_fits(str(folder / "spectra.fits"))
-    data.keep_selection("cl_bb")
-    design, lensing = np.zeros((len(data), 2)), np.zeros(len(data))
-    for a, b in data.get_tracer_combinations():
-        rows = data.indices("cl_bb", (a, b))
-        window = data.get_bandpower_windows(rows)
-        shapes = [theory.bb_tensor, BRIGHTNESS[a] * BRIGHTNESS[b] * DUST]
-        design[rows] = np.transpose([x[window.values] @ window.weight for x in shapes])
-        lensing[rows] = theory.bb[window.values] @ window.weight
-    weighted = np.linalg.solve(data.covariance.dense, design)
-    of_fit = np.linalg.inv(design.T @ weighted)
-    r, dust = of_fit @ weighted.T @ (data.mean - lensing)
-    r_error, dust_error = np.sqrt(np.diag(of_fit))
-    print(f"r = {r:z.3f} +- {r_error:.3f}, with dust of {dust:.2f} +- {dust_error:.2f}")
-    assert abs(r) < 3 * r_error and abs(dust - 1) < 3 * dust_error
 
 # %% [markdown]
 # ## Why every pair must weight the sky alike
 #
-# That fit removes the dust by comparing pairs of channels, so it assumes that they all saw
+# A likelihood removes dust by comparing pairs of channels, so it assumes that they all saw
 # the same dust. Real dust is several times brighter in some parts of a patch than in
-# others. A channel's own spectrum multiplies two different splits, and so favours the
-# middle of our patch, where both are deep. A spectrum between two channels could use all
-# the products of their splits, but would then favour the sides, and see other dust.
+# others. That matters once the splits are unequal and filtered, as real ones are, and the
+# lowest bands use the quadratic maximum likelihood (QML) that
+# [filtered maps need](10_filtered_maps.ipynb).
+#
+# The example's splits are equal, so here we make two small channels, at 93 and 220 GHz. Both
+# were scanned in the same two directions, and the mean was taken off every scan. Each
+# direction is a split, and is deeper on its own side of the patch.
+
+# %%
+pixels = hp.query_disc(32, (1, 0, 0), np.radians(20))
+_, east, north = hp.pix2vec(32, pixels)
+pick = sparse.eye_array(12 * 32**2, format="csr")[pixels]
+
+
+def patch(noise, **options):
+    beam = {"fwhm": 150, "pixel_window": False, "lmax": 80}
+    return pcl.Survey.from_pixels(32, pixels, noise, **beam, **options)
+
+
+def less_scan_means(tilt):
+    scan = (north * np.cos(tilt) + east * np.sin(tilt)) // hp.nside2resol(32)
+    together = 1.0 * (scan == scan[:, None])
+    less_means = sparse.csr_array(np.eye(scan.size) - together / together.sum(axis=0))
+    return sparse.block_diag(2 * [pick.T @ less_means @ pick], "csr")
+
+
+one_way, other_way = (less_scan_means(tilt) for tilt in np.radians([25, -25]))
+scanned = {
+    name: [
+        patch(sigma * np.exp(3 * east), filter=one_way),
+        patch(1.3 * sigma * np.exp(-3 * east), filter=other_way),
+    ]
+    for name, sigma in [("f090", 0.04), ("f220", 0.2)]
+}
+
+# %% [markdown]
+# They see the CMB, and dust whose amplitude triples towards the rim.
+
+# %%
+ELL = np.arange(200).clip(min=2)
+DUST = 1.8 * 2 * np.pi / (ELL * (ELL + 1))  # C_l of its BB at 220 GHz, in the middle
+BRIGHTNESS = {"f090": 0.13, "f220": 1.0}  # of the dust, in the CMB's units
+unfiltered = patch(1.0)
+from_centre = np.arcsin(np.hypot(east, north)) / np.radians(20)
+envelope = unfiltered.expand(1 + 2 * from_centre**2)
+
+
+def observe(seed):
+    cmb = pcl.simulate(unfiltered, theory, seed=2 * seed, noise=False)
+    dust = pcl.simulate(
+        unfiltered, pcl.Theory(2 * DUST, DUST), seed=2 * seed + 1, noise=False
+    )
+    rng, splits = np.random.default_rng([1, seed]), {name: [] for name in scanned}
+    for name, channel in scanned.items():
+        for split in channel:
+            noise = split.expand(split.noise * rng.normal(size=(2, pixels.size)))
+            qu = cmb + BRIGHTNESS[name] * envelope * dust + noise
+            splits[name].append((split.filter.operator @ qu.ravel()).reshape(2, -1))
+    return splits
+
+
+skies = [observe(seed) for seed in range(40)]
+
+# %% [markdown]
+# A channel's own spectrum multiplies two different splits, and so favours the middle of the
+# patch, where both are deep. A spectrum between two channels could use all the products of
+# their splits, but would then favour the sides, and see other dust.
 #
 # `JointEstimator` therefore makes every channel's QML filters for the same noise, and
 # crosses channels that share their scans just as it crosses a channel with itself. To see
-# what that is worth, we tell a second estimator that the scans differ. Both then fit $r$
-# to skies with brighter dust, whose amplitude triples towards the rim.
+# what that is worth, we tell a second estimator that the scans differ.
+
+# %%
+low_bands = pcl.Bands([12, 28, 44, 60])
+low_weights = pcl.optimize_weights(pcl.coadd(scanned["f090"]), theory, low_bands)
+alike = pcl.JointEstimator(low_weights, scanned, qml=60)
+with warnings.catch_warnings(record=True) as caught:
+    two_scans = {"f090": "one", "f220": "another"}
+    unlike = pcl.JointEstimator(
+        low_weights, scanned, qml=60, scans=two_scans, probes=40
+    )
+for warning in caught:
+    print("Warning:", warning.message)
+
+# %% [markdown]
+# Both now fit $r$, and the dust's power in each band, to every sky.
 
 
 # %%
-def fitted_r(estimator, skies):
-    """Fit r, and the dust in each band, to each sky."""
+def model(r=0, dust=0):
+    """Return the sky's spectra between each two channels."""
+    ee, bb, tensor = (x[: ELL.size] for x in (theory.ee, theory.bb, theory.bb_tensor))
+    sky = {}
+    for a, b in alike.pairs:
+        of_pair = dust * BRIGHTNESS[a] * BRIGHTNESS[b] * DUST
+        sky[a, b] = pcl.Theory(ee + 2 * of_pair, bb + r * tensor + of_pair)
+    return sky
+
+
+def fitted_r(estimator):
     labels = [(*pair, "bb") for pair in estimator.pairs]
-
-    def model(r=0, dust=0):
-        ee, bb, tensor = (
-            x[: ELL.size] for x in (theory.ee, theory.bb, theory.bb_tensor)
-        )
-        return {
-            (a, b): pcl.Theory(ee + 2 * of_pair, bb + r * tensor + of_pair)
-            for a, b in estimator.pairs
-            for of_pair in [dust * BRIGHTNESS[a] * BRIGHTNESS[b] * DUST]
-        }
-
     lensing, with_r, with_dust = (
         estimator.expected(x).vector(labels)
         for x in (model(), model(r=1), model(dust=1))
     )
-    by_band = np.tile(np.eye(len(bands)), (len(labels), 1))
+    by_band = np.tile(np.eye(len(low_bands)), (len(labels), 1))
     design = np.column_stack(
         [with_r - lensing, (with_dust - lensing)[:, None] * by_band]
     )
-    covariance = estimator.covariance(model(dust=40), eb=False, accuracy=0.07)
+    covariance = estimator.covariance(model(dust=4.4), eb=False, accuracy=0.07)
     rows = covariance.rows(*labels)
     weighted = np.linalg.solve(covariance.matrix[np.ix_(rows, rows)], design)
     to_r = np.linalg.solve(design.T @ weighted, weighted.T)[0]
     return np.array([to_r @ (estimator(x).vector(labels) - lensing) for x in skies])
 
 
-# %%
-if made_up:
-    from_centre = np.arccos(hp.pix2vec(32, np.arange(12 * 32**2))[0]) / np.radians(20)
-    envelope = 3 * (1 + 2 * from_centre.clip(max=1) ** 2)
-    skies = [made_up_maps(surveys, theory, seed, envelope) for seed in range(1, 41)]
-    two_scans = {"f090": "one", "f220": "another"}
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        apart = pcl.JointEstimator(
-            weights, surveys, qml=qml, scans=two_scans, probes=40
-        )
-    print(f"The second estimator warns that {caught[0].message}.")
-    fits = {
-        "different splits only": fitted_r(joint, skies),
-        "all products of splits": fitted_r(apart, skies),
-    }
+fits = {
+    "different splits only": fitted_r(alike),
+    "all products of splits": fitted_r(unlike),
+}
 
 # %% tags=["hide-input"]
-if made_up:
-    edges = np.histogram_bin_edges([*fits.values()], 24)
-    for name, found in fits.items():
-        plt.hist(found, edges, alpha=0.6, label=name)
-        print(
-            f"With {name}, r = {found.mean():z.3f} +- {found.std() / found.size**0.5:.3f} "
-            f"on average, and it scatters by {found.std():.3f}."
-        )
-    plt.axvline(0, c="0.3", lw=0.8)
-    plt.gca().set(xlabel="fitted $r$, where the truth is 0", ylabel="skies")
-    plt.legend()
-    show("Histograms of r from skies with uneven dust, for both ways of weighting.")
-    alike, unlike = fits.values()
-    assert abs(alike.mean()) < 3 * alike.std() / alike.size**0.5
-    assert alike.std() < unlike.std()
+edges = np.histogram_bin_edges([*fits.values()], 24)
+for name, found in fits.items():
+    plt.hist(found, edges, alpha=0.6, label=name)
+    print(
+        f"With {name}, r = {found.mean():z.3f} +- {found.std() / found.size**0.5:.3f} "
+        f"on average, and it scatters by {found.std():.3f}."
+    )
+plt.axvline(0, c="0.3", lw=0.8)
+plt.gca().set(xlabel="fitted $r$, where the truth is 0", ylabel="skies")
+plt.legend()
+show("Histograms of r from skies with uneven dust, for both ways of weighting.")
+r_alike, r_unlike = fits.values()
+assert abs(r_alike.mean()) < 3 * r_alike.std() / r_alike.size**0.5
+assert r_alike.std() < r_unlike.std()
 
 # %% [markdown]
+# > The fitted $r$ of 40 skies scatters less when the channels are crossed between different
+# > splits only.
+#
 # When the pairs weight the sky alike, the dust cancels sky by sky, and its own variance goes
 # with it. The price is the products that are dropped, which
 # [matters only where noise dominates](../docs/channels.md#weighting-the-sky-alike).
-
-
-# %% tags=["hide-input"]
-results["null_tests"] = [
-    {
-        x: getattr(test, x)
-        for x in ["channel", "splits", "chi2", "probability", "undecided"]
-    }
-    | listed("", test.spectra, kinds[:3])
-    | listed("_error", test.covariance.errors, kinds[:3])
-    for test in nulls
-]
-results["simulation_budget"] = budget and asdict(budget)
-results["finished"] = True
-record.write(folder / "results.json", settings, results)
-in_use.close()
-print(f"Warnings: {len(record.warnings)}", *record.warnings, sep="\n")
