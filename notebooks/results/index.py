@@ -52,7 +52,7 @@ analysed = [
     f"Analysed {41253 * survey.fsky:.0f} square degrees ({survey.grid}) in "
     f"{len(bands)} band{'s' * (len(bands) > 1)}, from l = {bands.edges[0]} to "
     f"{bands.edges[-1]}{', with a filter' * has_filter}"
-    + (f", with QML below l = {qml}." if qml else ".")
+    + (f", using QML below l = {qml}." if qml else ".")
 ]
 for channel in settings.channels:
     coadd, count = coadds[channel.name], len(channel.maps)
@@ -208,7 +208,7 @@ for pair, entry in entries.items():
 amplitudes = {"r": forecast.sigma_r, "A_lens": forecast.sigma_alens}
 known = [f"sigma({x}) = {y:.3g}" for x, y in amplitudes.items() if np.isfinite(y)]
 findings.append(
-    f"{', '.join(known)}. These come from the {errors_from}, and leave out foregrounds."
+    f"{', '.join(known)}. The errors come from the {errors_from}, and leave out foregrounds."
 )
 store()
 
@@ -332,8 +332,8 @@ gains = {name: x.sigma_r / forecasts[ours].sigma_r for name, x in forecasts.item
 best, *other_tapers = sorted(tapered, key=gains.get)
 doubts = [forecasts[x].sigma_r_error / forecasts[x].sigma_r for x in (best, ours)]
 findings.append(
-    f"With the best taper, sigma(r) would be {gains[best]:.2f} "
-    f"+- {gains[best] * np.hypot(*doubts):.2f} times as large."
+    f"With the best taper{' and no QML' if qml else ''}, sigma(r) would be "
+    f"{gains[best]:.2f} +- {gains[best] * np.hypot(*doubts):.2f} times as large."
 )
 results["comparison"] = [
     {"estimator": name, "bb_error": bb_errors[name], **asdict(x)}

@@ -52,6 +52,6 @@ def progress(iterable: Iterable[Item], total: int, desc: str) -> Iterator[Item]:
     last = time.monotonic()
     for count, item in enumerate(iterable, 1):
         yield item
-        if time.monotonic() > last + _QUIET_SECONDS:
+        if count < total and time.monotonic() > last + _QUIET_SECONDS:
             tell(f"  {count} of {total} done")
             last = time.monotonic()

@@ -22,6 +22,7 @@ from support.surveys.splits import observe, sky, survey
 import purecl_nb as pcl
 from purecl_nb.app.cli import main
 from purecl_nb.app.survey import command
+from purecl_nb.disk import resource
 from purecl_nb.toolkit.running import limits
 from purecl_nb.toolkit.storage import loading
 
@@ -355,7 +356,15 @@ def test_two_maps_take_their_errors_from_the_data(monkeypatch, capsys):
     )
     for x in "ab":
         write_qu(f"{x}.fits", observe(rng, real, 0))
+    # Nor need the weights have converged, which the page then shows.
+    notebook = command.read_source(resource("notebooks") / "results/index.py")
+    (solve,) = (x for x in notebook.cells if "pcl.write_weights(" in x.source)
+    solve.source = solve.source.replace("bands, ", "bands, max_steps=3, ")
+    monkeypatch.setattr(command, "read_source", lambda _: notebook)
     assert main(["survey", *QUICK, "--maps", "a.fits", "b.fits"]) == 0
+    assert "## Weights that did not converge" in [
+        cell.source for cell in command._page(notebook).cells
+    ]
     assert "leave out foregrounds" in capsys.readouterr().out
     results = read_results()
     ratio = np.divide(results["bb_error"], results["comparison"][0]["bb_error"])

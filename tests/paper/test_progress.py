@@ -17,7 +17,7 @@ def test_a_command_prints_lines_that_the_notebook_does_not_store(capsys):
     execute(notebook, "tiny", verbose=True)
     assert [cell.outputs for cell in notebook.cells] == [[], []]
     out, err = capsys.readouterr()
-    assert out == "  1 of 2 done\n  2 of 2 done\n"  # and nothing for the quick step
+    assert out == "  1 of 2 done\n"  # and nothing for the quick step
     assert err == "purecl-nb: warning: mind\n"
 
 
