@@ -384,7 +384,7 @@ if nulls:
 # under 0.05. A wrong depth, knee or slope shifts the tests of two splits, and only
 # rescales the scatter of the crossed ones. A shift in those, or in the gain, points to the
 # maps. The made-up splits have a little more noise than their model, because of its red
-# part. It is too little to fail a test, but the errors have allowed for it.
+# part. The dust that their two filters leave hides it, and swamps their difference in BB.
 
 # %% [markdown]
 # ## Fitting $r$
@@ -423,12 +423,13 @@ if made_up:
 # `JointEstimator` therefore makes every channel's QML filters for the same noise, and
 # crosses channels that share their scans just as it crosses a channel with itself. To see
 # what that is worth, we tell a second estimator that the scans differ. Both then fit $r$
-# to skies with brighter dust, whose amplitude triples towards the rim.
+# to the same skies with and without dust, whose amplitude is four times larger at the
+# two sides than in the middle. The difference is what the dust adds to $r$.
 
 
 # %%
-def fitted_r(estimator, skies):
-    """Fit r, and the dust in each band, to each sky."""
+def r_from_dust(estimator, dusty_skies, clean_skies):
+    """Fit r, and the dust in each band, and return how far dust moves each sky's r."""
     labels = [(*pair, "bb") for pair in estimator.pairs]
 
     def model(r=0, dust=0):
@@ -449,18 +450,25 @@ def fitted_r(estimator, skies):
     design = np.column_stack(
         [with_r - lensing, (with_dust - lensing)[:, None] * by_band]
     )
-    covariance = estimator.covariance(model(dust=40), eb=False, accuracy=0.07)
+    covariance = estimator.covariance(model(dust=10), eb=False, accuracy=0.07)
     rows = covariance.rows(*labels)
     weighted = np.linalg.solve(covariance.matrix[np.ix_(rows, rows)], design)
     to_r = np.linalg.solve(design.T @ weighted, weighted.T)[0]
-    return np.array([to_r @ (estimator(x).vector(labels) - lensing) for x in skies])
+    dusty, clean = (
+        np.array([estimator(maps).vector(labels) for maps in skies])
+        for skies in (dusty_skies, clean_skies)
+    )
+    return (dusty - clean) @ to_r
 
 
 # %%
 if made_up:
-    from_centre = np.arccos(hp.pix2vec(32, np.arange(12 * 32**2))[0]) / np.radians(20)
-    envelope = 3 * (1 + 2 * from_centre.clip(max=1) ** 2)
-    skies = [made_up_maps(surveys, theory, seed, envelope) for seed in range(1, 41)]
+    east = hp.pix2vec(32, np.arange(12 * 32**2))[1]
+    envelope = 2 * np.cosh(6 * east)
+    skies = [
+        [made_up_maps(surveys, theory, seed, dust) for seed in range(1, 61)]
+        for dust in (envelope, 0)
+    ]
     two_scans = {"f090": "one", "f220": "another"}
     with warnings.catch_warnings(record=True, action="always") as caught:
         apart = pcl.JointEstimator(
@@ -468,8 +476,8 @@ if made_up:
         )
     print(f"The second estimator warns that {caught[0].message}.")
     fits = {
-        "different splits only": fitted_r(joint, skies),
-        "all products of splits": fitted_r(apart, skies),
+        "different splits only": r_from_dust(joint, *skies),
+        "all products of splits": r_from_dust(apart, *skies),
     }
 
 # %% tags=["hide-input"]
@@ -478,20 +486,19 @@ if made_up:
     for name, found in fits.items():
         plt.hist(found, edges, alpha=0.6, label=name)
         print(
-            f"With {name}, r = {found.mean():z.3f} +- {found.std() / found.size**0.5:.3f} "
-            f"on average, and it scatters by {found.std():.3f}."
+            f"With {name}, dust adds {found.mean():z.3f} +- {found.std() / found.size**0.5:.3f} "
+            f"to r on average, which scatters by {found.std():.3f}."
         )
     plt.axvline(0, c="0.3", lw=0.8)
-    plt.gca().set(xlabel="fitted $r$, where the truth is 0", ylabel="skies")
+    plt.gca().set(xlabel="$r$ from uneven dust", ylabel="skies")
     plt.legend()
-    show("Histograms of r from skies with uneven dust, for both ways of weighting.")
+    show("Histograms of the r that uneven dust adds, for both ways of weighting.")
     alike, unlike = fits.values()
-    assert abs(alike.mean()) < 3 * alike.std() / alike.size**0.5
-    assert alike.std() < unlike.std()
+    assert abs(alike.mean()) < abs(unlike.mean()) / 3 and alike.std() < unlike.std() / 3
 
 # %% [markdown]
 # When the pairs weight the sky alike, the dust cancels sky by sky, and its own variance goes
-# with it. The price is the products that are dropped, which
+# with it. Only its chance likeness to the noise is left. The price is the products that are dropped, which
 # [matters only where noise dominates](../docs/channels.md#weighting-the-sky-alike).
 
 

@@ -199,7 +199,7 @@ def analyse(joint, channels, count, folder):
             ]
         pcl.write_sacc(folder / "spectra.fits", joint, spectra, covariance, **options)
         fits.append(fit_r(folder / "spectra.fits"))
-        if (seed + 1) % 20 == 0 or seed + 1 == count:
+        if (seed + 1) % 10 == 0 or seed + 1 == count:
             report("r", fits)
             print(
                 f"  null tests: {undecided} undecided; of {len(chances)} others, "
