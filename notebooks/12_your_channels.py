@@ -236,18 +236,18 @@ scanned = {
 }
 
 # %% [markdown]
-# They see the CMB, and dust whose amplitude triples towards the rim.
+# They see the CMB, and dust whose amplitude is four times larger at the two sides than in the
+# middle. We keep each sky without its dust too.
 
 # %%
 ELL = np.arange(200).clip(min=2)
-DUST = 1.8 * 2 * np.pi / (ELL * (ELL + 1))  # C_l of its BB at 220 GHz, in the middle
+DUST = 0.2 * 2 * np.pi / (ELL * (ELL + 1))  # C_l of its BB at 220 GHz
 BRIGHTNESS = {"f090": 0.13, "f220": 1.0}  # of the dust, in the CMB's units
 unfiltered = patch(1.0)
-from_centre = np.arcsin(np.hypot(east, north)) / np.radians(20)
-envelope = unfiltered.expand(1 + 2 * from_centre**2)
+envelope = unfiltered.expand(2 * np.cosh(6 * east))
 
 
-def observe(seed):
+def observe(seed, envelope):
     cmb = pcl.simulate(unfiltered, theory, seed=2 * seed, noise=False)
     dust = pcl.simulate(
         unfiltered, pcl.Theory(2 * DUST, DUST), seed=2 * seed + 1, noise=False
@@ -261,7 +261,8 @@ def observe(seed):
     return splits
 
 
-skies = [observe(seed) for seed in range(40)]
+dusty_skies = [observe(seed, envelope) for seed in range(60)]
+clean_skies = [observe(seed, 0) for seed in range(60)]
 
 # %% [markdown]
 # A channel's own spectrum multiplies two different splits, and so favours the middle of the
@@ -285,7 +286,8 @@ for warning in caught:
     print("Warning:", warning.message)
 
 # %% [markdown]
-# Both now fit $r$, and the dust's power in each band, to every sky.
+# Both now fit $r$, and the dust's power in each band, to every sky with and without its
+# dust. The difference is what the dust adds to $r$.
 
 
 # %%
@@ -299,7 +301,7 @@ def model(r=0, dust=0):
     return sky
 
 
-def fitted_r(estimator):
+def r_from_dust(estimator):
     labels = [(*pair, "bb") for pair in estimator.pairs]
     lensing, with_r, with_dust = (
         estimator.expected(x).vector(labels)
@@ -309,16 +311,20 @@ def fitted_r(estimator):
     design = np.column_stack(
         [with_r - lensing, (with_dust - lensing)[:, None] * by_band]
     )
-    covariance = estimator.covariance(model(dust=4.4), eb=False, accuracy=0.07)
+    covariance = estimator.covariance(model(dust=10), eb=False, accuracy=0.07)
     rows = covariance.rows(*labels)
     weighted = np.linalg.solve(covariance.matrix[np.ix_(rows, rows)], design)
     to_r = np.linalg.solve(design.T @ weighted, weighted.T)[0]
-    return np.array([to_r @ (estimator(x).vector(labels) - lensing) for x in skies])
+    dusty, clean = (
+        np.array([estimator(maps).vector(labels) for maps in skies])
+        for skies in (dusty_skies, clean_skies)
+    )
+    return (dusty - clean) @ to_r
 
 
 fits = {
-    "different splits only": fitted_r(alike),
-    "all products of splits": fitted_r(unlike),
+    "different splits only": r_from_dust(alike),
+    "all products of splits": r_from_dust(unlike),
 }
 
 # %% tags=["hide-input"]
@@ -326,21 +332,22 @@ edges = np.histogram_bin_edges([*fits.values()], 24)
 for name, found in fits.items():
     plt.hist(found, edges, alpha=0.6, label=name)
     print(
-        f"With {name}, r = {found.mean():z.3f} +- {found.std() / found.size**0.5:.3f} "
-        f"on average, and it scatters by {found.std():.3f}."
+        f"With {name}, dust adds {found.mean():z.3f} +- {found.std() / found.size**0.5:.3f} "
+        f"to r on average, which scatters by {found.std():.3f}."
     )
 plt.axvline(0, c="0.3", lw=0.8)
-plt.gca().set(xlabel="fitted $r$, where the truth is 0", ylabel="skies")
+plt.gca().set(xlabel="$r$ from uneven dust", ylabel="skies")
 plt.legend()
-show("Histograms of r from skies with uneven dust, for both ways of weighting.")
+show("Histograms of the r that uneven dust adds, for both ways of weighting.")
 r_alike, r_unlike = fits.values()
-assert abs(r_alike.mean()) < 3 * r_alike.std() / r_alike.size**0.5
-assert r_alike.std() < r_unlike.std()
+assert abs(r_alike.mean()) < abs(r_unlike.mean()) / 3
+assert r_alike.std() < r_unlike.std() / 3
 
 # %% [markdown]
-# > The fitted $r$ of 40 skies scatters less when the channels are crossed between different
-# > splits only.
+# > What uneven dust adds to the fitted $r$, in 60 skies. It adds far less when the channels are
+# > crossed between different splits only.
 #
 # When the pairs weight the sky alike, the dust cancels sky by sky, and its own variance goes
-# with it. The price is the products that are dropped, which
+# with it. Only its chance likeness to the noise is left. The price is the products that are
+# dropped, which
 # [matters only where noise dominates](../docs/channels.md#weighting-the-sky-alike).
