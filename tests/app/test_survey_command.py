@@ -383,7 +383,9 @@ def test_a_fault_in_every_simulation_is_one_warning(channel, monkeypatch, capsys
     files = "maps = ['data.fits']\nsimulations = ['sim*.fits']\n"
     Path("settings.toml").write_text(channel + files)
     main(["survey", "settings.toml", *QUICK])
-    (line,) = (x for x in capsys.readouterr().err.splitlines() if "no unit" in x)
+    # The first is also read alone, with the inputs, before any long work.
+    first, line = (x for x in capsys.readouterr().err.splitlines() if "no unit" in x)
+    assert "sim0.fits" in first and "in the simulations" not in first
     assert "in the simulations" in line and "39 more" in line
 
 
