@@ -39,7 +39,15 @@ from purecl_nb.toolkit.channels.results import (
     Pair,
     Splits,
 )
-from purecl_nb.toolkit.channels.sky import Sky
+from purecl_nb.toolkit.channels.scans import (
+    Scans,
+    check_equally_many,
+    deepest_first,
+    qml_references,
+    sharing_scans,
+    warn_if_unlike,
+)
+from purecl_nb.toolkit.channels.sky import Sky, pair_sky
 from purecl_nb.toolkit.checks.pixels import check_correction
 from purecl_nb.toolkit.checks.spectra import MapChecks
 from purecl_nb.toolkit.engine.covariance import Sampling
@@ -72,7 +80,13 @@ class JointEstimator(Pickled):
         errors from the data never take the sky to be fainter.
     qml
         Bands whose upper edge is at most this get quadratic maximum likelihood, as in
-        `QMLEstimator`. Maps that went through one filter share the work.
+        `QMLEstimator`. Every channel's filters are made for the deepest one's noise.
+    scans
+        A label for each channel, or for some. Channels with the same label share their
+        scans split by split, and are crossed between different splits only. Uneven
+        foregrounds then cancel between pairs, and noise that the channels share brings
+        no bias. Channels with no label share their scans if they list equally many
+        splits, all filtered.
     probes, seed, checkpoint, executor, progress
         As for `QMLEstimator`. Each distinct filter's factorisation is one task.
 
@@ -95,6 +109,7 @@ class JointEstimator(Pickled):
         *,
         theory: Theory | None = None,
         qml: int | None = None,
+        scans: Scans | None = None,
         probes: int = PROBES,
         seed: int = 0,
         checkpoint: str | PathLike[str] | None = None,
@@ -107,14 +122,21 @@ class JointEstimator(Pickled):
         self.weights, self.survey, self.bands = weights, fitted.survey, weights.bands
         self.theory = theory or real_sky(self.survey.lmax)
         every = [x for channel in self.surveys.values() for x in as_list(channel)]
+        ranked = deepest_first(self.surveys, int(self.bands.edges[-1]))
+        self._sharing = sharing_scans(ranked, {} if scans is None else scans)
+        warn_if_unlike(self.surveys, self._sharing)
         work, better = Work(executor, progress), list[QMLForms]()
         if qml is not None:
-            better = qml_forms(every, self.theory, self.bands, qml, work, checkpoint)
+            references = qml_references(self.surveys, deepest=next(iter(ranked)))
+            better = qml_forms(
+                every, self.theory, self.bands, qml, work, checkpoint, references
+            )
         engine = make_engine(fitted, every, better, probes=probes, seed=seed, work=work)
 
         self.engine = engine
         counts = {name: len(as_list(x)) for name, x in self.surveys.items()}
-        self._pairs, self._checks = Pairs(engine, counts), MapChecks(engine)
+        self._pairs = Pairs(engine, counts, self._sharing)
+        self._checks = MapChecks(engine)
         self._channels, self.pairs = self._pairs.channels, list(self._pairs.mixtures)
         self._testers: dict[tuple[str, int, int, float], nulls.NullTester] = {}
         noise = dict.fromkeys(self.pairs, np.zeros_like(engine.noise[0]))
@@ -134,6 +156,7 @@ class JointEstimator(Pickled):
         """
         given = listed_maps(self.surveys, maps)
         splits = {name: len(x) for name, x in given.items()}
+        check_equally_many(self._sharing, splits, "maps")
         every = [
             qu
             for name, channel in self.surveys.items()
@@ -182,7 +205,7 @@ class JointEstimator(Pickled):
         It is the CMB plus a smooth excess, whose cross-spectra may be negative.
         """
         self._check_measured(spectra)
-        noise = measured.smooth_noise(self._pairs, spectra)
+        noise = measured.smooth_noise(self._pairs, spectra, self.theory)
         return measured.smooth_sky(self._pairs, spectra, self.theory, noise)
 
     def covariance(
@@ -221,7 +244,7 @@ class JointEstimator(Pickled):
             counts = sky.splits
             if splits is not None and self._counts(splits) != counts:
                 raise ValueError(f"the spectra are from {counts} splits, not {splits}")
-            noises = measured.smooth_noise(self._pairs, sky)
+            noises = measured.smooth_noise(self._pairs, sky, self.theory)
             model: Sky = measured.smooth_sky(self._pairs, sky, self.theory, noises)
         else:
             if noise and splits is None:
@@ -229,9 +252,7 @@ class JointEstimator(Pickled):
                     x: len(y) for x, y in listed_maps(self.surveys, noise[0]).items()
                 }
             model, counts = sky, self._counts(splits)
-            noises = {
-                x: errors.ChannelNoise.modelled(y) for x, y in self._channels.items()
-            }
+            noises = measured.modelled_noise(self._pairs)
         if noise is None:
             return errors.sampled_covariance(
                 self._pairs, model, noises, counts, sampling
@@ -256,24 +277,25 @@ class JointEstimator(Pickled):
         """Test the differences between splits that came with measured `spectra`.
 
         Every two splits of a channel are tested, and each run of four gives three
-        crossed differences. The tests allow for the sky that unequal filters leave in a
-        difference: that of `theory`, or `smooth_sky` if the channel is plainly
-        brighter. The keywords are those of `covariance`.
+        crossed differences. The tests allow for the fitted sky that unequal filters
+        leave in a difference, and leave out the bands where that is mostly foreground.
+        The keywords are those of `covariance`.
         """
         tests, work = [], Work(executor, progress)
+        sky: Sky = self.theory  # it cancels between equal splits
+        if any(self._channels[name].listed for name in spectra.differences):
+            noise = measured.modelled_noise(self._pairs)
+            sky = measured.smooth_sky(self._pairs, spectra, self.theory, noise)
         for name in spectra.differences:
             channel, count = self._channels[name], spectra.splits[name]
-            sampling = Sampling([seed, channel.surveys[0], 1], accuracy, work=work)
             key = name, count, seed, accuracy
-            if channel.listed and measured.outshines(channel, spectra, self.theory):
-                sky = self.smooth_sky(spectra)
-                tester = nulls.NullTester(channel, count, sky, sampling)
-            elif key in self._testers:
-                tester = self._testers[key]
-            else:
-                tester = nulls.NullTester(channel, count, self.theory, sampling)
-                self._testers[key] = tester
-            tests += tester(spectra.products[name])
+            if key not in self._testers:
+                sampling = Sampling([seed, channel.surveys[0], 1], accuracy, work=work)
+                self._testers[key] = nulls.NullTester(
+                    channel, count, self.theory, sampling
+                )
+            tester = self._testers[key]
+            tests += tester(spectra.products[name], pair_sky(sky, name, name))
         return tests
 
     def likelihood_noise(self, spectra: JointSpectra, sky: Sky) -> JointSpectra:
@@ -363,4 +385,5 @@ class JointEstimator(Pickled):
                 f"the channel {wrong[0]!r} has a survey for each of "
                 f"{listed[wrong[0]]} splits, not {given[wrong[0]]}"
             )
+        check_equally_many(self._sharing, given, "splits")
         return {name: int(given[name]) for name in self.surveys}
