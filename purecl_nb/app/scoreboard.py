@@ -30,6 +30,10 @@ _CAUSES = {
         "Choices that the paper does not state",
         "We had to guess a setting, and the number moves with the guess.",
     ),
+    "unexplained": (
+        "Unexplained",
+        "We tried the causes that we could think of, and none closes the gap.",
+    ),
     "numerics": (
         "Our pixels or numerics",
         "The gap is ours, and closes in a finer calculation.",
@@ -53,10 +57,11 @@ marked *not counted* is shown for information, and says why. Each place in the p
 links to the cell that computes our value."""
 
 _MISSES = {
-    "stand-in": "rest on a hit map that we do not have",
-    "unstated": "rest on choices that the paper does not state",
-    "numerics": "rest on our pixels",
-    None: "have no known cause",
+    "stand-in": "put {} down to a hit map that we do not have",
+    "unstated": "put {} down to choices that the paper does not state",
+    "numerics": "put {} down to our pixels",
+    "unexplained": "cannot explain {}",
+    None: "give no cause for {}",
 }
 
 
@@ -67,13 +72,15 @@ def tally(statements: Sequence[Mapping[str, Any]]) -> str:
     text = f"We reproduce **{len(tested) - len(missed)} of the {len(tested)} statements"
     text += "** that we test."
     causes = Counter(x["cause"] for x in missed)
-    if rest := [f"{causes[x]} {words}" for x, words in _MISSES.items() if causes[x]]:
-        text += f" Of the rest, {' and '.join(rest)}."
+    if rest := [words.format(causes[x]) for x, words in _MISSES.items() if causes[x]]:
+        listed = filter(None, [", ".join(rest[:-1]), rest[-1]])
+        text += f" Of the rest, we {' and '.join(listed)}."
     if real := [x for x in missed if x["cause"] == "disagreement"]:
         favourable = sum(x["in_favour"] for x in real)
-        share = "each" if favourable == len(real) else str(favourable)
-        text += f" We disagree with {len(real)}, and in {share} of those"
-        text += " our number is in the paper's favour."
+        text += (
+            f" We disagree with {len(real)}, and our number is in the paper's favour"
+        )
+        text += f" in {favourable}." if favourable < len(real) else "."
     return f"{text} We also list {len(statements) - len(tested)} misprints."
 
 
@@ -150,5 +157,5 @@ def table1(record: Mapping[str, Any], claims: Iterable[Mapping[str, Any]]) -> st
                 row.append(claim["paper_text"] if claim else "–")
             rows.append([*row, format_number(ours.get("sigma_r"))])
     lensing = r"$\sigma(A_\mathrm{lens})$"
-    header = ["Case", r"$(T/S)_{1\sigma}$", "Paper", lensing, "Paper", r"$\sigma(r)$"]
-    return markdown_table(rows, header)
+    header = ["Case", "$T/S$", "Paper", lensing, "Paper", r"$\sigma(r)$"]
+    return f"```{{table}}\n:class: table1\n\n{markdown_table(rows, header)}\n```"

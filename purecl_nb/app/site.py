@@ -23,6 +23,7 @@ from purecl_nb.toolkit.running.parallel import thread_count
 
 _THEME = Path(__file__).with_name("theme")
 _MATHJAX = "sphinx-mathjax-offline/static/mathjax/tex-svg-full.js"
+_OPEN_ANSWER = '<details class="answer"><summary>Show the answer</summary>'
 _CODE_OR_PAGE_LINK = re.compile(
     r"(?s:```.*?```)|`[^`\n]*`"
     r"|\[(?P<text>[^\[\]]*)\]\((?P<page>[\w./-]+\.(?:md|ipynb))(?:#[^)]*)?\)"
@@ -59,15 +60,25 @@ def _with_alt(output: NotebookNode) -> NotebookNode:
     return new_output("display_data", {"text/html": tag}) if picture else output
 
 
+def _is_answer(cell: NotebookNode) -> bool:
+    return "answer" in cell.metadata.get("tags", [])
+
+
 def _for_display(notebook: NotebookNode, name: str) -> NotebookNode:
-    """Return a copy with tables of claims, anchors on cells and a download link."""
+    """Return a copy with claims in tables, anchors, folded answers and a link."""
     shown = copy.deepcopy(notebook)
     cells = []
-    for number, cell in enumerate(shown.cells, 1):
-        if cell.cell_type == "code":
-            cells.append(new_markdown_cell(f'<div id="cell-{number}"></div>'))
-            cell.outputs = [_with_alt(x) for x in _tabulate_claims(cell.outputs)]
-        cells.append(cell)
+    numbered = enumerate(shown.cells, 1)
+    for is_answer, run in itertools.groupby(numbered, lambda x: _is_answer(x[1])):
+        if is_answer:
+            cells.append(new_markdown_cell(_OPEN_ANSWER))
+        for number, cell in run:
+            if cell.cell_type == "code":
+                cells.append(new_markdown_cell(f'<div id="cell-{number}"></div>'))
+                cell.outputs = [_with_alt(x) for x in _tabulate_claims(cell.outputs)]
+            cells.append(cell)
+        if is_answer:
+            cells.append(new_markdown_cell("</details>"))
     link = f'<p class="download"><a href="{name}" download>Download notebook</a></p>'
     shown.cells = [new_markdown_cell(link), *cells]
     return shown

@@ -1,6 +1,6 @@
 """Error bars on a spectrum: the paper's figure of them, and their ratios."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,36 +18,29 @@ def show_bandpowers(
     theory: Theory,
     name: str,
     errors: Mapping[str, Real],
+    *,
+    lmax: int | None = None,
 ) -> None:
     """Plot the spectrum "ee" or "bb", with sets of error bars side by side.
 
-    The axis is linear in the square root of the power. That spreads out the faint
-    bands, and unlike a logarithm it has room for a bar that crosses zero.
+    The points are the estimator's means. Only the bands that end by `lmax` are shown.
     """
     bands, mean = estimator.bands, getattr(estimator.expected(theory), name)
+    top = lmax or bands.edges[-1]
+    shown = bands.edges[1:] <= top
     for index, (label, error) in enumerate(errors.items()):
-        shift = (index - (len(errors) - 1) / 2) * 0.25 * bands.widths
-        marker = "os^"[index % 3]
-        ax.errorbar(bands.ell + shift, mean, error, fmt=marker, ms=2, lw=1, label=label)
-    ell = np.arange(2, bands.edges[-1])
+        shift = (index - (len(errors) - 1) / 2) * 0.2 * bands.widths
+        points = np.array([bands.ell + shift, mean, error])[:, shown]
+        ax.errorbar(*points, fmt="os^"[index % 3], ms=2.5, lw=1.2, label=label)
+    ell = np.arange(2, top)
     scale = ell * (ell + 1) / (2 * np.pi)
     ax.plot(ell, scale * getattr(theory, name)[ell], c="0.4", lw=0.7, label="theory")
     if name == "bb" and theory.bb_tensor is not None and theory.quadrupole_ratio:
         tensor = T_OVER_S / theory.quadrupole_ratio * theory.bb_tensor[ell]
         ax.plot(ell, scale * tensor, "k:", lw=1, label=f"tensors, T/S = {T_OVER_S}")
     ax.axhline(0, c="0.8", lw=0.7, zorder=0)
-    ax.set_yscale("function", functions=(_signed_power(0.5), _signed_power(2)))
-    ticks = np.array([-1, -0.1, 0, 0.02, 0.1, 0.3, 1, 2, 4])
-    ticks *= 10 ** np.round(np.log10(mean.max()) - 0.2)
-    low, high = ax.dataLim.intervaly
-    ax.set_yticks(ticks, [f"{tick:g}".replace("-", "−") for tick in ticks])
-    ax.set(xlabel=r"$\ell$", ylim=(min(1.3 * low, 0), 1.3 * high))
-    ax.set_ylabel(rf"$D_\ell^{{{name.upper()}}}$ [µK$^2$], square-root scale")
+    ax.set(xlabel=r"$\ell$", ylabel=rf"$D_\ell^{{{name.upper()}}}$ [µK$^2$]")
     ax.legend(loc="upper left")
-
-
-def _signed_power(exponent: float) -> Callable[[Real], Real]:
-    return lambda x: np.sign(x) * np.abs(x) ** exponent
 
 
 def error_ratio(

@@ -17,7 +17,7 @@ from purecl_nb.disk import resource
 
 CLAIM_MIME = "application/vnd.purecl-nb.claim.v1+json"
 RECORD_MIME = "application/vnd.purecl-nb.record.v1+json"
-CAUSES = ("disagreement", "stand-in", "unstated", "numerics", "misprint")
+CAUSES = ("disagreement", "stand-in", "unstated", "unexplained", "numerics", "misprint")
 
 
 def _entry(key: str) -> dict[str, Any]:

@@ -46,5 +46,9 @@ def test_a_statement_counts_once_and_takes_its_worst_deciding_check():
     )
     causes = [None, "stand-in", None, "misprint", "disagreement"]
     assert [x["cause"] for x in statements] == causes
-    for words in "2 of the 4 statements", "each of those", "1 misprints":
+    for words in (
+        "2 of the 4 statements",
+        "1, and our number is in the paper's favour.",
+        "1 misprints",
+    ):
         assert words in tally(statements)
