@@ -1,14 +1,19 @@
 # %% [markdown]
 # # 01. E leaks into B, and how to stop it
+# The polarisation of the cosmic microwave background (CMB) is a sum of two kinds of
+# pattern, E modes and B modes. The B modes could reveal gravitational waves from
+# inflation, but they hold a few hundred times less power. On the whole sky the two separate
+# exactly. What happens when we see only a patch? This notebook tries the obvious estimate,
+# finds out why it fails, and derives the *pure* estimator that repairs it.
 #
-# The B modes of the CMB hold a few hundred times less power than its E modes. On the
-# whole sky the two separate exactly. What happens when we see only a patch? This
-# notebook tries the obvious estimate, finds out why it fails, and derives the *pure*
-# estimator that repairs it. It covers sections II to IV of the paper, with Fig. 1.
-# Notebooks 01 to 06 use only `purecl_nb.core`, which is the paper's method on arrays.
-# The [glossary](../docs/glossary.md) explains the words that these notebooks use.
+# It covers sections II to IV of [the paper](../docs/bibliography.md). Numbered equations
+# and figures are the paper's, so you can keep it open beside you. Notebooks 01 to 06 use
+# only `purecl_nb.core`, which is the paper's method on arrays. The
+# [glossary](../docs/glossary.md) explains their words.
 
 # %% tags=["hide-input"]
+import warnings
+
 import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,7 +22,7 @@ from scipy import integrate, special
 from purecl_nb import core
 from purecl_nb.paper import surveys
 from purecl_nb.paper.analytic import bessel_window
-from purecl_nb.paper.claims import claim, table
+from purecl_nb.paper.claims import claim, format_measurement, table
 from purecl_nb.paper.plots import show, show_map, use_style
 from purecl_nb.paper.progress import progress
 
@@ -28,7 +33,7 @@ use_style()
 #
 # Linear polarisation is a field of sticks, $P = Q + iU$. A stick has length $|P|$ and
 # lies at the angle $\tfrac12\arg P$, so $P$ has *spin* 2. The derivative $\eth$ raises a
-# field's spin by one, and $\bar\eth$ lowers it. On a flat sky they are
+# field's spin by one, and $\bar\eth$ lowers it. On a flat sky they are (Eqs. 6 and 7)
 #
 # $$\eth = -(\partial_x + i\partial_y), \qquad \bar\eth = -(\partial_x - i\partial_y).$$
 #
@@ -73,13 +78,21 @@ def show_sticks(patterns, *, patch):
 show_sticks(modes, patch=False)
 
 # %% [markdown]
-# The E mode is its own mirror image and the B mode has a handedness. Density
-# perturbations cannot make the second, which is why B modes can reveal gravitational
-# waves.
+# > The E mode is its own mirror image, and the B mode has a handedness.
+#
+# Density perturbations make only E modes. The B modes have two sources:
+#
+# - **Gravitational waves**, or *tensors*, make B on scales of a degree and more. Their
+#   amplitude is $r$, the ratio of their primordial power to that of the density
+#   perturbations. The paper uses a related ratio, $T/S$, which
+#   [we infer](09_misprints.ipynb) to be $0.377\,r$.
+# - **Lensing** by the matter along the way deflects the light by a few arcminutes, and so
+#   turns a little E into B. This *lensing B* is present even if $r = 0$.
+#
 #
 # ## Ambiguous modes
 #
-# Lowering the spin twice gives back a scalar,
+# Lowering the spin twice gives back a scalar (Eq. 4),
 #
 # $$\bar\eth\bar\eth\,P = \nabla^4(\psi_E + i\psi_B) \equiv \chi_E - i\chi_B ,$$
 #
@@ -105,16 +118,22 @@ skies = {"All E": e_sky, "What the patch sees": e_sky * seen, "All B": b_sky}
 show_sticks({name: p / np.maximum(abs(p), 1) for name, p in skies.items()}, patch=True)
 
 # %% [markdown]
-# No analysis of the shaded disc can tell these skies apart. Since the real sky has far
+# > A sky of E alone and a sky of B alone have the same sticks inside the shaded patch.
+#
+# No analysis of the patch can tell these skies apart. Since the real sky has far
 # more E than B, whatever we find in an ambiguous mode is almost all E. An estimator
 # that counts some of it as B is swamped.
 #
 # ## The obvious estimate
 #
 # We now move to the sphere, and to the paper's survey: a cap of radius 10°, with an 8′
-# beam and noise of 5.75 µK-arcmin on each of $Q$ and $U$. Here the expansion is
+# beam and noise of 5.75 µK-arcmin on each of $Q$ and $U$. Here the expansion is (Eqs. 1 and 2)
 #
 # $$P = -\sum_{\ell m}(E_{\ell m} + iB_{\ell m})\;{}_2Y_{\ell m}.$$
+# The *multipole* $\ell$ counts waves round the sky, so each is $360°/\ell$ long. The power
+# spectrum $C_\ell^{EE}$ is the variance of $E_{\ell m}$, and likewise for B. Our maps have
+# HEALPix's pixels, whose size is set by *nside*: the sphere has $12\,{\rm nside}^2$ of them.
+# At nside 512 each is 7′ wide.
 #
 # The obvious estimate sets the unobserved sky to zero and transforms as usual. We try it
 # on a sky that has no B modes and no noise.
@@ -144,25 +163,25 @@ table(
 )
 
 # %% tags=["hide-input"]
-fig, (left, right) = plt.subplots(1, 2, figsize=(9, 3.3))
+fig, (left, right) = plt.subplots(1, 2, figsize=(7.6, 3.2), sharey=True)
 cap = survey.nside, survey.pixels
 show_map(left, *cap, e_map, label="E [µK]", symmetric=True)
 show_map(right, *cap, b_map, label="B [µK]", symmetric=True, vmax=0.5)
 left.set_title("E recovered, smoothed to 30′")
-right.set_title("B recovered, from a sky that has none")
+right.set(title="False B, from a sky that has none", ylabel="")
 show(
     "Two maps of the cap. The E map is mottled all over. The false B is strongest"
     " in a ring along the edge, and faint in the centre."
 )
 
 # %% [markdown]
-# The false B lives at the edge, like the ambiguous modes, and its longest waves reach
-# the centre.
+# > The false B lives at the edge, like the ambiguous modes, and its longest waves reach
+# > the centre. Its colour scale is ten times finer than that of E.
 #
 # ## Fig. 1: the leakage as a spectrum
 #
-# Its mean spectrum needs no simulation. Two points an angle $\beta$ apart have the
-# correlation functions
+# The mean spectrum of this *leakage* needs no simulation. Two points an angle $\beta$
+# apart have the correlation functions
 #
 # $$\xi_\pm(\beta) = \sum_\ell\frac{2\ell+1}{4\pi}\,(C_\ell^{EE} \pm C_\ell^{BB})\;d^\ell_{2,\pm2}(\beta),$$
 #
@@ -225,19 +244,20 @@ show(
     " low multipoles."
 )
 
+# %% [markdown]
+# > **Fig. 1.** The leaked E is far above lensing B at low $\ell$, and hides even
+# > tensors with $T/S = 0.1$. It stays above the noise past the peak of EE at
+# > $\ell = 400$. EE rises again at the far left, towards the *reionisation bump* at
+# > $\ell < 10$: polarisation from light that scattered once more, after the first stars
+# > had ionised the gas.
+
 # %% tags=["hide-input"]
 table(
     [[x, leakage[x] / noise[x]] for x in (20, 50, 100, 200, 400, 600, 1000)],
     header=[r"$\ell$", "Leakage over noise"],
 )
-claim(
-    "01.crossing",
-    ell[leakage > noise].max(),
-    note="This is in the paper's favour: the leakage matters even further than it says. "
-    "It stays above twice "
-    f"the noise up to ℓ = {ell[leakage > 2 * noise].max()}, just past the second peak of EE.",
-    cause="disagreement",
-)
+note = f"It falls through the noise at ℓ = {ell[leakage > noise].max()}."
+claim("01.above_noise", np.min((leakage / noise)[10:401]), note=note, digits=2)
 
 # %% [markdown]
 # We know the mean leakage, so we could subtract it, and the ordinary pseudo-$C_\ell$
@@ -247,14 +267,15 @@ claim(
 # ## The way out, and its price
 #
 # The field $\chi_B$ is blind to E, ambiguous modes included, and it is local, so the
-# edge does not spoil it. On the sphere
+# edge does not spoil it. On the sphere it is (Eq. 4)
 #
 # $$\chi_B = -\operatorname{Im}\,\bar\eth\bar\eth P = \sum_{\ell m} N_\ell\,B_{\ell m}Y_{\ell m},$$
 #
-# where $N_\ell^2 = (\ell-1)\,\ell\,(\ell+1)(\ell+2)$. So we can treat $\chi_B$ like a temperature map: multiply it by a *weight* $W$, transform
-# it, and divide by $N_\ell$. The price is the factor $N_\ell^2 \approx \ell^4$, which
+# where $N_\ell^2 = (\ell-1)\,\ell\,(\ell+1)(\ell+2)$. So we can treat $\chi_B$ like a
+# temperature map: multiply it by a *weight* $W$, transform it, and divide by $N_\ell$
+# (Eq. 11). The price is the factor $N_\ell^2 \approx \ell^4$, which
 # makes white noise very blue. A weight moves power from one wavevector to another,
-# $\mathbf k$ away, in proportion to its own power $|\tilde W(\mathbf k)|^2$. Unless that
+# $\mathbf k$ away, in proportion to its own power $|\tilde W(\mathbf k)|^2$ (Eq. 9). Unless that
 # falls fast, noise from the smallest scales pours into every band. This is *aliasing*.
 #
 # How fast it falls is set by the edge. On a flat disc take
@@ -305,6 +326,11 @@ show(
     "levels off for n of 1 and 2."
 )
 
+# %% [markdown]
+# > Left: each derivative that vanishes at the edge makes the weight's power fall two
+# > powers of $k$ faster. Right: with a sharp cut, the measured noise is thousands of
+# > times the true one. From $n = 1$ it no longer depends on the pixels' size.
+
 # %% tags=["hide-input"]
 table(
     [[n, decay[n], 2 * (n + 2), aliased[n][-1], f"{growth[n]:z.1f}"] for n in power],
@@ -316,7 +342,7 @@ for n in (0, 1):
 claim("01.smoothness", min(n for n in growth if growth[n] < 0.1))
 
 # %% [markdown]
-# The power falls as $k^{-(2n+5)}$, one power faster than the paper prints, because in two
+# The power falls as $k^{-(2n+5)}$, one power faster than Eq. 10 has it, because in two
 # dimensions it is spread round a ring of wavevectors. The aliased noise
 # $\int k\,dk\;k^4\,|\tilde W|^2$ then converges from $n = 1$, just as the paper
 # concludes: **the weight and its slope must both vanish at the edge.** With $n = 0$ the
@@ -327,14 +353,15 @@ claim("01.smoothness", min(n for n in growth if growth[n] < 0.1))
 #
 # Differentiating noisy pixels is awkward ([finite differences](06_finite_differences.ipynb)
 # shows how it is done), and we can avoid it. The result is the *pure* estimator, which
-# [Smith (2006)](../docs/bibliography.md) invented, and which the paper derives afresh. Start from the weighted multipoles of
+# [Smith (2006)](../docs/bibliography.md) invented, and which the paper derives afresh.
+# Start from the weighted multipoles of
 # $\chi_B$, and integrate by parts twice. The two conditions on $W$ are just what removes
 # the boundary terms:
 #
 # $$\int W\,Y^*_{\ell m}\;\bar\eth\bar\eth P = \int P\;\big[\eth\eth\,(W\,Y_{\ell m})\big]^* .$$
 #
-# Write $W_0 = W$, $W_1 = \eth W$ and $W_2 = \eth\eth W$. Each $\eth$ that lands on the
-# harmonic raises its spin instead, so the product rule gives three terms:
+# Write $W_0 = W$, $W_1 = \eth W$ and $W_2 = \eth\eth W$ (Eq. 15). Each $\eth$ that lands on the
+# harmonic raises its spin instead, so the product rule gives the three terms of Eq. 14:
 #
 # $$\begin{aligned}
 # \eth\eth\,(W\,Y_{\ell m})/N_\ell &= W_0\;{}_2Y_{\ell m} + c_1\,W_1\;{}_1Y_{\ell m} + c_2\,W_2\;Y_{\ell m}, \\
@@ -345,8 +372,8 @@ claim("01.smoothness", min(n for n in growth if growth[n] < 0.1))
 # spin 2, of $W_1^*P$ with spin 1 and of $W_2^*P$ with spin 0. The first is the ordinary
 # estimator with a weight. The other two, the *counterterms*, cancel its leakage.
 #
-# We take a *taper*: a weight that falls smoothly to zero, here over 5°. It depends on the polar angle
-# alone, so $W_1 = -W'$ and $W_2 = W'' - W'\cot\theta$ are real.
+# We take a *taper*: a weight that falls smoothly to zero, here over 5°. It depends on
+# the polar angle alone, so $W_1 = -W'$ and $W_2 = W'' - W'\cot\theta$ are real.
 
 # %%
 inner = np.maximum((ell - 1.0) * (ell + 2), 1)
@@ -410,10 +437,15 @@ ax.set(xlabel=r"$\ell$", ylabel=r"$\ell(\ell+1)\,\tilde C_\ell^{BB}/2\pi$ [µK$^
 ax.set(xlim=(10, 1030), ylim=(1e-7, 1), title="Two routes to B, on the same sky")
 fig.legend(loc="outside right upper")
 show(
-    "The BB spectra from the curl and from the pure estimator lie on top of each "
-    "other. Their gap is large with one or two terms, small with all three, and "
-    "smaller still with finer pixels."
+    "The BB spectra from the curl and from the pure estimator agree above a multipole "
+    "of about 50. Below that the curl's is higher, ten times so at 10. Their gap is "
+    "large with one or two terms, and small with all three or with finer pixels."
 )
+
+# %% [markdown]
+# > The two routes agree above $\ell \approx 50$. Below that the one through $\chi_B$ is
+# > too high, tenfold at $\ell = 10$. The gap is the power of their difference. It needs
+# > both counterterms to close, and finer pixels close it further.
 
 # %%
 relative = {
@@ -434,23 +466,28 @@ claim(
 claim("01.equivalence.nside1024", relative[1024][-1], digits=2)
 
 # %% [markdown]
-# The two estimators are one. Both counterterms are needed, and what remains of the gap
-# shrinks with the pixels. At low $\ell$ the fault is on the side of $\chi_B$: it is so blue
+# The two estimators are one, apart from the pixels.
+# At low $\ell$ the fault is on the side of $\chi_B$: it is so blue
 # that a slight error in the sum over pixels brings in small-scale power. That is a
 # practical reason to prefer the pure form. At high $\ell$ the pixels alias some E into B.
 #
 # ## From multipoles to bandpowers
 #
 # The rest is the usual pseudo-$C_\ell$ recipe ([Hivon et al. 2002](../docs/bibliography.md)).
-# Sum the squared multipoles in bands
-# $\alpha$:
+# A patch cannot tell neighbouring multipoles apart, so we measure *bandpowers*: the means
+# of $D_\ell = \ell(\ell+1)C_\ell/2\pi$ over bands of $\ell$. First sum the squared
+# multipoles in each band $\alpha$, which gives a *pseudo-bandpower* (Eq. 12):
 #
 # $$\tilde C_\alpha = \sum_{\ell\in\alpha}\frac{\ell(\ell+1)}{2\pi}\sum_m|\tilde B_{\ell m}|^2 .$$
 #
 # The mean of this is linear in the true bandpowers $\Delta$, both EE and BB:
-# $\langle\tilde C\rangle = M\Delta + \tilde C_{\rm noise}$, where the last term comes from the noise. So
-# $M^{-1}(\tilde C - \tilde C_{\rm noise})$ is unbiased, and `core.Estimator` computes it. We build three
+# $\langle\tilde C\rangle = K\Delta + \tilde C_{\rm noise}$, where the last term comes from
+# the noise. So $K^{-1}(\tilde C - \tilde C_{\rm noise})$ is unbiased (Eq. 13). This step is
+# *decoupling*, and `core.Estimator` carries it out. We build three
 # estimators, from the naive one to the pure one.
+#
+# The ordinary ones rightly warn that they can hardly tell E from B below our bands, at
+# $\ell < 10$. That weakness is what we came to see, so we turn this one warning off.
 
 # %%
 w0, w1, w2 = tapered(theta)
@@ -468,6 +505,7 @@ def build(survey, rows):
     )
 
 
+warnings.filterwarnings("ignore", "the decoupling is ill-conditioned.* band 2-10,")
 estimators = {name: build(survey, rows) for name, rows in choices.items()}
 
 # %% [markdown]
@@ -515,6 +553,11 @@ show(
     "the lensing signal at low multipoles, and the pure ones lie well below it."
 )
 
+# %% [markdown]
+# > The error that leaked E leaves in the BB of one sky. For both ordinary estimators it
+# > exceeds the lensing signal at low $\ell$. For the pure one it is far below the
+# > signal, and finer pixels lower it again.
+
 # %% tags=["hide-input"]
 table(
     [
@@ -530,41 +573,68 @@ note = f"This is at nside 1024. At nside 512 the pixels alias {coarse:.0e}."
 claim("01.purity", fine, fine / np.sqrt(2 * len(results["pure"])), note=note)
 
 # %% [markdown]
-# The ordinary estimators remove the leakage on average, yet in any one sky their error
-# exceeds the whole lensing signal at low $\ell$, where gravitational waves would show.
-# Tapering helps at high $\ell$ only. The pure estimator removes the leakage sky by sky,
-# and what little it leaves shrinks with the pixels.
+# The ordinary estimators remove the leakage on average, but not from any one sky, and they
+# do worst where gravitational waves would show. Tapering helps only above
+# $\ell \approx 100$. The pure estimator removes the leakage sky by sky.
 #
-# For any other taper, `core.pure_weights` finds the derivatives. Here is the
-# whole analysis of one noisy map with lensing in it, in bands wide enough to show the
-# signal. The bandpowers are in µK², and differ from their means by the chance of one
-# sky.
+# ## A whole analysis
+#
+# For any other taper, `core.pure_weights` finds the derivatives. We now analyse noisy maps
+# with lensing in them, in bands wide enough to show the signal. `core.covariance` predicts
+# the error bars of one sky. The mean of 16 skies should be four times closer.
 
 # %%
 window = tapered(theta)[0]
 weights = core.pure_weights(survey, window, core.Bands([30, 230, 430, 630]))
 estimator = core.Estimator(weights, surveys.EE_SHAPE)
+errors = core.covariance(estimator, theory, accuracy=0.05).errors
+expected = estimator.expected(theory)
 
-measured = estimator(core.simulate(survey, theory, seed=3))
-mean = estimator.expected(theory)
+measured = [estimator(core.simulate(survey, theory, seed=seed)) for seed in range(16)]
 
 # %% tags=["hide-input"]
-table(
-    zip(measured.ell, measured.ee, mean.ee, measured.bb, mean.bb, strict=True),
-    header=[r"$\ell$", "EE measured", "expected", "BB measured", "expected"],
+fig, axes = plt.subplots(1, 2, figsize=(9, 3.4))
+rows = []
+for ax, name in zip(axes, ["ee", "bb"], strict=True):
+    values = np.array([getattr(one, name) for one in measured])
+    true, error = getattr(expected, name), getattr(errors, name)
+    mean, error_of_mean = values.mean(axis=0), error / np.sqrt(len(values))
+    ax.plot(expected.ell, (values / true).T, ".", c="0.7", ms=4)
+    one_sky = expected.ell - 25, values[0] / true, error / true
+    ax.errorbar(*one_sky, fmt="o", label="the first sky")
+    all_skies = expected.ell + 25, mean / true, error_of_mean / true
+    ax.errorbar(*all_skies, fmt="s", label="mean of 16")
+    ax.axhline(1, c="k", lw=0.8)
+    ax.set(title=name.upper(), xlabel=r"$\ell$", ylabel="measured over expected")
+    for b, (lo, hi) in enumerate(estimator.bands):
+        pairs = (values[0, b], error[b]), (mean[b], error_of_mean[b])
+        shown = [format_measurement(*pair) for pair in pairs]
+        rows.append([f"{name.upper()} {lo}–{hi}", *shown, true[b]])
+    assert np.all(abs(mean - true) < 4 * error_of_mean)
+axes[0].legend()
+show(
+    "EE and BB over their expected values in three bands, for 16 skies. Single skies "
+    "scatter by about their error bars, and their mean is close to 1."
 )
+
+# %% [markdown]
+# > Each grey dot is one sky. They scatter by about the predicted error bar, and their mean
+# > closes in on the expected value.
+
+# %% tags=["hide-input"]
+table(rows, ["Bandpower [µK²]", "The first sky", "Mean of 16", "Expected"])
 
 # %% [markdown]
 # ## Does the taper waste the edge?
 #
-# It looks as if it must. But a pixel enters $\tilde B_{\ell m}$ through all three terms.
+# It looks as if it must. But a pixel enters $\tilde B_{\ell m}$ through all three terms of Eq. 14.
 # Square them and sum over $m$: the cross terms cancel, and the pixel's *statistical
 # weight* is
 #
 # $$W_0^2 + c_1^2\,|W_1|^2 + c_2^2\,|W_2|^2 .$$
 #
 # The derivatives are largest just where $W_0$ is small. We evaluate this for the best
-# weight, which [the next notebook](02_analytic_cap.ipynb) derives.
+# weight (Eq. 33), which [the next notebook](02_analytic_cap.ipynb) derives.
 
 # %%
 r, dr = np.linspace(0, radius, 2001, retstep=True)
@@ -599,6 +669,10 @@ show(
     "scalar weight falls."
 )
 
+# %% [markdown]
+# > Where $W_0$ falls towards the edge, the counterterms take over. At $\ell = 20$ they
+# > make the total nearly even.
+
 # %% tags=["hide-input"]
 table(
     [
@@ -624,29 +698,44 @@ claim("01.even_weight", outer_share(parts[50].sum(axis=0)), digits=2)
 # that choice into a linear equation.
 
 # %% [markdown]
-# ## Things to try
+# ## Exercises
 #
-# How long should the taper be? Watch these error bars as you change
-# `degrees` from 2 to 8.
-#
-# ```python
-# cap = surveys.uniform_cap(nside=128)
-# window = tapered(hp.pix2ang(128, cap.pixels)[0], degrees=5)[0]
-# pure = core.pure_weights(cap, window, core.Bands([30, 70, 110]))
-# core.covariance(core.Estimator(pure), theory, accuracy=0.05).errors
-# ```
-#
-# A quieter survey needs purity up to higher multipoles. Find where the leakage meets the
-# noise at 3 µK-arcmin, and then at 20.
-#
-# ```python
-# ell[leakage > noise * (3 / 5.75) ** 2].max()
-# ```
-#
-# Plot another ambiguous mode. Which other potentials make the E and B skies agree?
-#
-# ```python
-# quartic = fade * z.conj() ** 4 / 48
-# both = {"All E": pattern(quartic.real), "All B": pattern(1j * quartic.imag)}
-# show_sticks({k: p / np.maximum(abs(p), 1) for k, p in both.items()}, patch=True)
-# ```
+# **1.** How long should the taper be? Find the error on BB in the band 30–70, for
+# tapers of 2°, 5° and 8°. Pixels of nside 128 will do.
+
+# %% tags=["answer"]
+coarse, low = surveys.uniform_cap(nside=128), core.Bands([30, 70])
+for degrees in 2, 5, 8:
+    taper = tapered(hp.pix2ang(128, coarse.pixels)[0], degrees)[0]
+    pure = core.Estimator(core.pure_weights(coarse, taper, low))
+    exact = core.Cap(coarse, coarse.signal(theory)).covariance(pure)
+    print(f"{degrees}°: {exact.errors.bb[0]:.2g} µK²")
+
+# %% [markdown] tags=["answer"]
+# About 5° is best. A shorter taper has larger counterterms, which carry more noise, and
+# a longer one wastes sky.
+
+# %% [markdown]
+# **2.** Up to which multipole does the leakage exceed noise of 3 µK-arcmin? And of 20?
+
+# %% tags=["answer"]
+for depth in 3, 20:
+    above = np.flatnonzero(leakage[:1030] > noise[:1030] * (depth / 5.75) ** 2)
+    print(f"{depth} µK-arcmin: l = {above.max()}")
+
+# %% [markdown] tags=["answer"]
+# The deeper the survey, the further purity matters: over nearly all the bands at 3
+# µK-arcmin, and only below $\ell \approx 100$ at 20.
+
+# %% [markdown]
+# **3.** Make an E sky and a B sky that both have $P = z^{*2}$ on the patch.
+
+# %% tags=["answer"]
+quartic = fade * z.conj() ** 4 / 24
+for sky in pattern(quartic.real), pattern(1j * quartic.imag):
+    print(np.allclose(sky[seen], z[seen].conj() ** 2, atol=1e-4))
+
+# %% [markdown] tags=["answer"]
+# Since $\eth = -2\,\partial/\partial z^*$, it ignores any function of $z$ alone. The
+# real part of $f(z^*)$, and $i$ times its imaginary part, differ by just such a
+# function. So for any $f$ they make the same pattern, $2f''(z^*)$.

@@ -77,6 +77,7 @@ print(f"{len(c)} pixels")
 # ## The ansatz
 #
 # Up to a factor and an offset, the pseudo-$C_\ell$ estimator and the optimal one are
+# (Eqs. 18 and 19)
 #
 # $$\tilde C = (Wd)^T\,C^\alpha\,(Wd), \qquad \mathcal O = (C^{-1}d)^T\,C^\alpha\,(C^{-1}d).$$
 #
@@ -84,14 +85,15 @@ print(f"{len(c)} pixels")
 # while the weight acts on one pixel at a time. So we ask which weight imitates $C^{-1}$
 # best, *as seen by the band*. Let $\Phi$ be a random map with covariance $C^\alpha$. The
 # two estimators are the means over $\Phi$ of $(\Phi\cdot Wd)^2$ and of
-# $(\Phi\cdot C^{-1}d)^2$, so it is natural to minimise
+# $(\Phi\cdot C^{-1}d)^2$ (Eq. 20), so it is natural to minimise Eq. 21,
 #
 # $$\Big\langle\big(\textstyle\sum_i W_i\,\Phi_i d_i - \Phi\cdot C^{-1}d\big)^2\Big\rangle_{\Phi,\,d}\,.$$
 #
 # This is a least-squares fit, with the products $\Phi_i d_i$ as regressors. Since $\Phi$
 # and $d$ are independent, the regressors' covariance is $C^\alpha_{ij}C_{ij}$, and the
 # covariance of each with the target is $C^\alpha_{ii} = 1$. The inverse of $C$ has dropped
-# out. With $*$ for the product element by element, the normal equations give
+# out. With $*$ for the product element by element (Eq. 16), the normal equations
+# (Eq. 22) give the paper's main result, Eq. 17:
 #
 # $$\boxed{\,W = [C^\alpha * C]^{-1}\,\mathbf 1\,}$$
 #
@@ -123,15 +125,16 @@ claim("02.closest", np.sqrt(np.mean(pulls**2)), (2 * len(c)) ** -0.5, digits=2)
 # %% [markdown]
 # ## The same weight makes the bandpower least
 #
-# The mean of the pseudo-bandpower is quadratic in the weight, with the same matrix:
+# The mean of the pseudo-bandpower is quadratic in the weight, with the same matrix (Eq. 23):
 #
 # $$\langle\tilde C\rangle = \sum_{ij} W_i\,C^\alpha_{ij}C_{ij}\,W_j .$$
 #
-# Minimise it at fixed $\sum_i W_i$. The gradient must then be parallel to $\mathbf 1$,
-# which is the ansatz again. This *variational principle* says what the weight does. Fixing
-# the sum roughly fixes the response to the band, so what is minimised is everything else:
-# the noise, and the power aliased from other scales. It is also the version that a computer
-# can solve for a real survey. Here we hand it to a general-purpose minimiser.
+# Minimise it at fixed $\sum_i W_i$ (Eq. 24). The gradient must then be parallel to
+# $\mathbf 1$ (Eq. 25), which is the ansatz again. This *variational principle* says
+# what the weight does. Fixing the sum roughly fixes the response to the band, so what
+# is minimised is everything else: the noise, and the power aliased from other scales.
+# It is also the version that a computer can solve for a real survey. Here we hand it to
+# a general-purpose minimiser.
 
 
 # %%
@@ -175,8 +178,10 @@ show(
 )
 
 # %% [markdown]
-# The weight falls towards the noisy side, as we would guess. The spike on the quiet rim
-# is no error. The signal here is smooth over a few pixels, so a rim pixel also tells us
+# > The ansatz, the fit to $C^{-1}$ and the least bandpower give one weight. It falls
+# > towards the noisy side, on the right, and has a spike on the quiet rim.
+#
+# The spike is no error. The signal here is smooth over a few pixels, so a rim pixel also tells us
 # about the unseen sky next to it, and takes over that sky's weight. The dip behind it
 # turns the pair into an extrapolation outwards. On the noisy side no pixel is worth
 # extrapolating. This needs a spectrum that falls at small scales: a rising one gets a
@@ -226,14 +231,14 @@ claim("02.noisy.efficiency", efficiency(ansatz(faint), faint))
 #
 # The table includes the weight of [Feldman, Kaiser & Peacock (1994)](../docs/bibliography.md),
 # FKP for short, which is the standard for
-# galaxy surveys: $W_i = 1/(\sigma_i^2 + C_{\ell_0}/\Omega)$, for pixels of area $\Omega$.
-# To see where it comes from, write one row of the ansatz:
+# galaxy surveys: $W_i = 1/(\sigma_i^2 + C_{\ell_0}/\Omega)$, for pixels of area $\Omega$ (Eq. B1).
+# To see where it comes from, write one row of the ansatz (Eq. B3):
 #
 # $$\sigma_i^2\,W_i + \sum_j \xi(r_{ij})\,J_0(\ell_0 r_{ij})\,W_j = 1 .$$
 #
 # The sum reaches out a few wavelengths. If neither the noise nor the edge changes $W$
 # over that distance, $W_i$ comes out of the sum, and what remains is the Hankel transform
-# of $\xi$, which is $C_{\ell_0}/\Omega$. That gives FKP. Appendix B bounds the error by
+# of $\xi$, which is $C_{\ell_0}/\Omega$. That gives FKP. Eq. B9 bounds the error by
 # terms of order $1/\ell_0R$, with $R$ the size of the patch or of the noise's features.
 # We put the FKP weight into the left-hand side on a fine grid, and see how far it is
 # from 1.
@@ -269,7 +274,7 @@ claim("02.fkp", np.polyfit(np.log(multipoles), np.log(whole), 1)[0], digits=2)
 # ## Third limit: a blue spectrum makes its own taper
 #
 # For $C_\ell \propto \ell^\lambda$ the covariance is the operator $(-\nabla^2)^{\lambda/2}$.
-# A weight with too rough an edge would give an infinite $\langle\tilde C\rangle$, so the
+# A weight with too rough an edge would give an infinite $\langle\tilde C\rangle$ (Eq. 26), so the
 # minimum must be smooth there: $W$ and its first $\lambda/2 - 1$ derivatives vanish, and
 # $W$ rises as the distance to the power $\lambda/2$.
 #
@@ -310,6 +315,9 @@ show(
 )
 
 # %% [markdown]
+# > The bluer the spectrum, the more gently the weight rises from the edge. On the right,
+# > the slopes are the powers $\lambda/2$.
+#
 # White noise gets no taper. The noise of $\chi_B$, with $\lambda = 4$, gets a weight that
 # vanishes with its slope: the condition that we found by hand in the last notebook.
 #
@@ -319,8 +327,8 @@ show(
 # $C^\alpha * C$ multiplies a wave $\mathbf k$ in the weight by the mean of
 # $C_{|\mathbf k + \boldsymbol\ell_0|}$ over the directions of $\boldsymbol\ell_0$. With
 # $|\mathbf k + \boldsymbol\ell_0|^2 = k^2 + \ell_0^2 + 2k\ell_0\cos\varphi$ and
-# $k^2 = -\nabla^2$, the ansatz becomes a differential equation. Scaling $W$ to 1 far from
-# the edge,
+# $k^2 = -\nabla^2$, the ansatz becomes a differential equation. (The paper gets there in
+# position space, by Eqs. 27 and 28.) With $W$ scaled to 1 far from the edge, Eqs. 30 and 32 are
 #
 # $$\begin{aligned}
 # \lambda = 2:&\quad (\ell_0^2 - \nabla^2)\,W = \ell_0^2, \\
@@ -329,12 +337,12 @@ show(
 #
 # The round solution of $\nabla^2 f = \kappa^2 f$ that is finite at the centre is the
 # Bessel function $I_0(\kappa r)$. For $\lambda = 2$ we need $\kappa = \ell_0$, and
-# $W(R) = 0$ fixes the amplitude:
+# $W(R) = 0$ fixes the amplitude (Eq. 31):
 #
 # $$W = 1 - \frac{I_0(\ell_0r)}{I_0(\ell_0R)} .$$
 #
 # For $\lambda = 4$ there are two roots, $\ell_\pm^2 = (2\pm\sqrt3)\,\ell_0^2$, and two
-# conditions, $W(R) = W'(R) = 0$:
+# conditions, $W(R) = W'(R) = 0$, which give Eq. 33:
 #
 # $$\begin{aligned}
 # W &= 1 - F(r)/F(R), \\
@@ -379,7 +387,7 @@ for power in worst:
     claim(f"02.exact.bessel{power}", worst[power], decimals=4)
 
 # %% [markdown]
-# The largest disc needs care. $I_0(x)$ grows as $e^x$, so the formula as written
+# The largest disc needs care. $I_0(x)$ grows as $e^x$, so Eq. 33 as written
 # overflows once $\ell_0R$ passes about 290, which is $\ell_0 \approx 1700$ on a 10° cap.
 # `bessel_window` divides the exponentials out first.
 
@@ -458,6 +466,11 @@ show(
     " falls to zero at the edge, over a length that shrinks as the multipole "
     "grows."
 )
+
+# %% [markdown]
+# > **Fig. 2.** The weights of Eqs. 31 and 33. Each falls to zero over a length that
+# > shrinks as $\ell_0$ grows. For the $\ell^4$ spectrum the slope vanishes at the edge
+# > too.
 
 # %%
 # The taper's length: how far inside the edge the weight reaches half its height.
@@ -559,7 +572,9 @@ show(
 )
 
 # %% [markdown]
-# Both weights favour the quieter south. The bright pixels round the hole and along the
+# > Both weights favour the quieter south, and have bright pixels along the rims.
+#
+# The bright pixels round the hole and along the
 # southern rim are the spike of the first figure again: the wide beam makes the sky smooth,
 # so they stand in for their missing neighbours. The rim is a staircase, so pixels that
 # jut out have more to replace, and the weight alternates along it. Neither weight has
@@ -568,26 +583,41 @@ show(
 # $W_2$ as well, and finds that at low noise it arrives at the $\ell^4$ weight of Fig. 2.
 
 # %% [markdown]
-# ## Things to try
-#
-# Does the spike on the rim need a strong signal? Change the power from 10 to 0.1.
-#
-# ```python
-# picture[inside] = ansatz(covariance(10))
-# plt.imshow(picture, origin="lower")
-# ```
-#
-# Make the signal a thousand times the noise. Does the ansatz still beat an even weight?
-#
-# ```python
-# strong = covariance(1000)
-# efficiency(ansatz(strong), strong), efficiency(np.ones(len(strong)), strong)
-# ```
-#
-# Below which $\ell_0$ does the best weight stop changing?
-#
-# ```python
-# for at in 1, 5, 20:
-#     w = bessel_window(r, ell0=at, radius=radius, power=4)
-#     plt.plot(np.degrees(r), w / w[0])
-# ```
+# ## Exercises
+# **1.** Does the spike on the rim need a strong signal? Divide the weight by FKP's, and
+# compare the first pixel of the middle row with a central one.
+
+# %% tags=["answer"]
+for power in 0.01, 0.1, 1, 10:
+    over_fkp = (ansatz(covariance(power)) * (noise + power))[row]
+    print(f"signal {power}: {over_fkp[0] / over_fkp[7]:.1f}")
+
+# %% [markdown] tags=["answer"]
+# Yes. A rim pixel can speak for the sky beyond it only if it measures that sky well, so
+# the spike fades as the signal sinks into the noise.
+
+# %% [markdown]
+# **2.** Make the signal a thousand times the noise. Does the ansatz still beat an even
+# weight?
+
+# %% tags=["answer"]
+strong = covariance(1000)
+for name, weight in ("ansatz", ansatz(strong)), ("even", np.ones(len(strong))):
+    print(f"{name}: efficiency {efficiency(weight, strong):.2f}")
+
+# %% [markdown] tags=["answer"]
+# It does, though by little. An even weight is the usual advice when the signal
+# dominates, but it takes no account of the rim.
+
+# %% [markdown]
+# **3.** What shape does the weight of Eq. 33 approach as $\ell_0$ goes to zero?
+
+# %% tags=["answer"]
+limit = (1 - (r / radius) ** 2) ** 2
+for at in 20, 5, 1:
+    weight = bessel_window(r, ell0=at, radius=radius, power=4)
+    print(f"l0 = {at}: gap of {gap(weight, limit):.4f}")
+
+# %% [markdown] tags=["answer"]
+# Eq. 32 becomes $\nabla^4W = {\rm const}$, whose solution is $(1 - r^2/R^2)^2$. The
+# weight hardly changes once $\ell_0R$ is below 1, which is $\ell_0 \approx 6$ here.

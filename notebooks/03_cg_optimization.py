@@ -5,10 +5,11 @@
 # the least mean pseudo-bandpower. A real map has far too many pixels for its dense
 # matrices. How do we find that minimum anyway, and how near to optimal is the result?
 # We first write the whole method in NumPy and healpy, on a coarse map, and then use the
-# core, `purecl_nb.core`, for the paper's survey. This notebook covers section VII and Appendix C, with
-# Figs. 3 and 4.
+# core, `purecl_nb.core`, for the paper's survey. This notebook covers section VII and
+# Appendix C, with Figs. 3 and 4.
 
 # %% tags=["hide-input"]
+import warnings
 from itertools import islice, product
 
 import healpy as hp
@@ -21,7 +22,7 @@ from purecl_nb import core
 from purecl_nb.paper import steps
 from purecl_nb.paper.analytic import bessel_window
 from purecl_nb.paper.bandpowers import show_bandpowers
-from purecl_nb.paper.claims import claim, format_measurement, table
+from purecl_nb.paper.claims import claim, format_measurement, published, table
 from purecl_nb.paper.plots import show, show_map, show_spin, use_style
 from purecl_nb.paper.progress import progress
 from purecl_nb.paper.surveys import BANDS, WMAP3, stand_in, uniform_cap
@@ -32,13 +33,14 @@ limits = threadpool_limits(1, "openmp")  # healpy's threads slow small transform
 # %% [markdown]
 # ## Three free weights
 #
-# The pure estimator of [Smith (2006)](../docs/bibliography.md) has a scalar weight $W_0$ and two counterterms, $W_1 = \eth W_0$ and
-# $W_2 = \eth\eth W_0$. With $P = Q + iU$ and pixels of area $\Omega$, its multipoles are
+# The pure estimator of [Smith (2006)](../docs/bibliography.md) has a scalar weight
+# $W_0$ and two counterterms, $W_1 = \eth W_0$ and $W_2 = \eth\eth W_0$ (Eq. 35). With
+# $P = Q + iU$ and pixels of area $\Omega$, its multipoles (Eq. 14) are
 #
 # $$\tilde B_{\ell m} = \text{curl part of}\ \sum_{a=0}^2 c_a(\ell) \sum_x \Omega\,
 # W_a^*(x)\,P(x)\,{}_{2-a}Y^*_{\ell m}(x),$$
 #
-# and its pseudo-bandpower is $\tilde C = \sum_{\ell m} f_\ell\,|\tilde B_{\ell m}|^2$. Now
+# and its pseudo-bandpower is $\tilde C = \sum_{\ell m} f_\ell\,|\tilde B_{\ell m}|^2$ (Eq. 12). Now
 # forget that the counterterms are derivatives, and let all three weights vary: five real
 # numbers in each pixel. Leaked E adds to the mean $\langle\tilde C\rangle$, so the minimum
 # will be as pure as is worth its price in noise, and nobody has to differentiate a
@@ -50,7 +52,7 @@ limits = threadpool_limits(1, "openmp")  # healpy's threads slow small transform
 # | $c_a(\ell)$ | its factor: 1, about $2/\ell$ and about $1/\ell^2$ | written out |
 # | $f_\ell$ | $\ell(\ell+1)/2\pi$ inside the band, and 0 outside | $W_\ell$ |
 # | $\ell$, $L$ | a multipole of the sky, and one of the weights | $\ell'$ or $\ell''$, and $\ell$ |
-# | $G_a$, $R_a$ | the gradient and curl harmonics of $W_a$ | $a^W, a^G, a^E$ and $a^C, a^B$ |
+# | $G_a$, $R_a$ | the gradient and curl harmonics of $W_a$ | $a^W, a^G, a^E$ and $a^C, a^B$ (Eqs. C3–C5) |
 # | $K(L)$ | the kernel that couples those harmonics | $C_\ell^{WW}$ and eight more |
 # | $H$ | the matrix of $\langle\tilde C\rangle$, over $\Omega$ | $Q_s + Q_n$ |
 #
@@ -85,14 +87,14 @@ modes = (2 * ell + 1) / (4 * np.pi)
 # \end{aligned}$$
 #
 # Their product depends on the separation alone, so it acts on the weights as a
-# convolution, which is diagonal in harmonics:
+# convolution, which is diagonal in harmonics (Eq. C6):
 #
 # $$\begin{aligned}
 # \langle\tilde C\rangle_{\rm signal} &= \sum_{LM}\sum_{ab}\left[G_a^*\,K^G_{ab}(L)\,G_b + R_a^*\,K^R_{ab}(L)\,R_b\right], \\
 # K^{G,R}_{ab}(L) &= \pi\int_{-1}^1 dz\left[\xi^+\zeta^+_{ab}\,d^L_{a,b} \mp \xi^-\zeta^-_{ab}\,d^L_{a,-b}\right].
 # \end{aligned}$$
 #
-# The upper sign is for $G$. These are the nine spectra of Appendix C, with
+# The upper sign is for $G$. These are the nine spectra of Eq. C7, with
 # [its misprints](09_misprints.ipynb) mended. The integrand is a polynomial, so Gauss's
 # quadrature is exact. $K$ ends where $L$ is the sky's last multipole plus the band's.
 
@@ -159,20 +161,23 @@ show(
 )
 
 # %% [markdown]
-# A harmonic $L$ of the weights brings the sky's power from up to $L$ away into the band. So
-# each weight alone lets E in, and most near $L = 25$, which reaches down to the
-# reionisation bump. Together, in the pure ratio, the three cancel all but the lensing B.
+# > Each weight alone lets E into the band. Together, in the pure ratio, the three cancel
+# > all but the lensing B.
+#
+# A harmonic $L$ of the weights brings the sky's power from up to $L$ away into the band. The
+# peak near $L = 25$ is the one that reaches down to the reionisation bump.
+#
 #
 # ## Step 2: the matrix product
 #
-# White noise of RMS $\sigma(x)$ couples each pixel only to itself:
+# White noise of RMS $\sigma(x)$ (Eq. 34) couples each pixel only to itself, which gives Eq. C2:
 #
 # $$\begin{aligned}
 # \langle\tilde C\rangle_{\rm noise} &= \sum_x \Omega^2\sigma^2(x) \sum_a n_a\,|W_a(x)|^2, \\
 # n_a &= \sum_\ell \frac{2\ell+1}{4\pi}\,f_\ell\,c_a^2 .
 # \end{aligned}$$
 #
-# Stack the weights in a vector $w$. Then the whole mean is $\Omega\,w \cdot Hw$. We cannot
+# Stack the weights in a vector $w$. Then the whole mean is $\Omega\,w \cdot Hw$ (Eq. C9). We cannot
 # store $H$ for a real map, but we can multiply by it: go to harmonics, apply $K$, come
 # back, and add the noise. The transforms must be plain sums over pixels, with no
 # iteration, or $H$ would not be symmetric. healpy's scalars have the opposite sign to its
@@ -211,8 +216,8 @@ def times_h(w):
 # %% [markdown]
 # ## Step 3: the solve
 #
-# Fix the sum of $W_0$ by $\Omega\,v \cdot w = 1$, where $v$ is 1 on $W_0$ and 0 on the
-# counterterms. The minimum is $w \propto H^{-1}v$. Conjugate gradients find it from
+# Fix the sum of $W_0$ by $\Omega\,v \cdot w = 1$ (Eq. C1), where $v$ is 1 on $W_0$ and 0 on the
+# counterterms. The minimum is $w \propto H^{-1}v$ (Eq. C10). Conjugate gradients find it from
 # products alone, given a cheap guess at $H^{-1}$ to *precondition* the steps.
 
 
@@ -235,7 +240,8 @@ def conjugate_gradients(times, v, precondition):
 
 
 # %% [markdown]
-# The paper's guess is the inverse of the diagonal of $H$. The real and imaginary parts of
+# The paper's guess is the inverse of the diagonal of $H$ (Eqs. C11 and C12).
+# The real and imaginary parts of
 # a counterterm share its gradient and curl kernels equally.
 
 # %%
@@ -262,7 +268,8 @@ show(
 )
 
 # %% [markdown]
-# Nobody asked for a taper, or for arrows that point down its slope. They lower the mean.
+# > The optimised weights. Nobody asked for a taper, or for arrows that point down its
+# > slope. They appear because they lower the mean.
 #
 # ## Step 4: the pseudo-spectrum
 #
@@ -306,7 +313,8 @@ table(rows, ["Weights", r"$\Omega\,w \cdot Hw$", "Mean of 60 maps", "Their scatt
 # %% [markdown]
 # That is the whole method, apart from the decoupling of bands in
 # [notebook 01](01_chi_b_leakage.ipynb). E weights come from the same problem with EE and
-# BB exchanged and no counterterms. The core shares none of this code, and stores the
+# BB exchanged and no counterterms (Eqs. C13 to C17).
+# The core shares none of this code, and stores the
 # weights as five real rows. It agrees on the kernel, the weights, their mean bandpower
 # and the bandpower of a map.
 
@@ -331,7 +339,7 @@ assert np.isclose(bandpower(solved, maps[0]), f @ pseudo_bb[2:])
 # ## From ordinary to pure, as the noise falls
 #
 # From here on we use the core, at nside 512. Here are the best weights at $\ell = 20$
-# on a cap of radius 10°, beside the closed form for an $\ell^4$ spectrum and its
+# on a cap of radius 10°, beside the closed form for an $\ell^4$ spectrum (Eq. 33) and its
 # derivatives. On a flat disc, $\eth W = -W'$ and $\eth\eth W = W'' - W'/r$.
 
 # %%
@@ -373,6 +381,10 @@ for depth, found in weights_at.items():
         "closed form. They approach it as the noise falls."
     )
 
+# %% [markdown]
+# > As the noise falls, the solid curves leave the top hat and settle on the dotted
+# > ones, which are exactly pure.
+
 # %% tags=["hide-input"]
 shown = {f"{x} µK-arcmin": weights_at[x] for x in (100, 20, 5)} | {
     "closed form": closed
@@ -396,6 +408,10 @@ show(
     "form. At high noise the scalar weight is flat and the counterterms vanish. "
     "At low noise all three resemble the closed form."
 )
+
+# %% [markdown]
+# > **Fig. 3.** Read downwards: $W_0$ grows a taper, and the counterterms switch on,
+# > until all three resemble the closed form in the last row.
 
 
 # %% tags=["hide-input"]
@@ -425,8 +441,8 @@ claim("03.limits.analytic", gaps[5][1], digits=2)
 # adapt to the real EE, and the blip at the pole, where HEALPix's rings are least even.
 #
 # ## How near to optimal?
-#
-# No unbiased estimator beats the inverse of the Fisher matrix,
+# No unbiased estimator beats the optimal one (Eq. 19), whose covariance is the inverse of
+# the Fisher matrix,
 # $F_{\alpha\alpha'} = \frac12 {\rm tr}(C^{-1} C^\alpha C^{-1} C^{\alpha'})$. As in notebook 02, $C$ is
 # the covariance of the map and $C^\alpha$ that of band $\alpha$. A cap on the pole couples no two orders
 # $m$, so $C$ falls into small blocks. That gives the bound exactly, and the covariance of
@@ -443,22 +459,48 @@ errors = covariance.errors
 assert weights.converged
 
 # %% tags=["hide-input"]
-fig, (uppers, lowers) = plt.subplots(
-    2, 2, figsize=(9, 5.6), height_ratios=[2.2, 1], sharex=True
-)
-for upper, lower, name in zip(uppers, lowers, ["ee", "bb"], strict=True):
-    ours, best = getattr(errors, name), getattr(bound, name)
-    label = "counterterms" if name == "bb" else r"pseudo-$C_\ell$"
-    show_bandpowers(upper, estimator, theory, name, {label: ours, "optimal": best})
-    lower.plot(BANDS.ell, best / ours, "o-", ms=3)
-    lower.set(xlabel=r"$\ell$", ylabel="optimal / achieved", ylim=(0.3, 1.05))
-    upper.set_xlabel("")
+fig, axes = plt.subplots(2, 2, figsize=(9, 6.6))
+(for_ee, for_bb), (close_up, ratios) = axes
+on_ee = {r"pseudo-$C_\ell$": errors.ee, "optimal": bound.ee}
+on_bb = {"counterterms": errors.bb, "optimal": bound.bb}
+show_bandpowers(for_ee, estimator, theory, "ee", on_ee)
+show_bandpowers(for_bb, estimator, theory, "bb", on_bb)
+show_bandpowers(close_up, estimator, theory, "bb", on_bb, lmax=190)
+for_ee.set_title("EE")
+for_bb.set_title("BB")
+close_up.set(title="BB, the lowest bands", ylim=(-0.002, 0.017))
+ratios.semilogx(BANDS.ell, bound.bb / errors.bb, "ko-", ms=3, label="BB")
+ratios.semilogx(BANDS.ell, bound.ee / errors.ee, "C2s--", ms=3, label="EE")
+ratios.set(title="Efficiency", xlabel=r"$\ell$", ylabel="optimal over achieved error")
+ratios.legend()
 fig.suptitle("Fig. 4: bandpower errors on the uniform cap")
 show(
-    "EE and BB bandpowers of the cap, with achieved and optimal error bars. Their"
-    " ratio, below, is lowest in the first bands and close to 1 at high "
-    "multipoles."
+    "EE and BB bandpowers of the cap, with achieved and optimal error bars, and a close "
+    "view of the lowest BB bands. The ratio of the bars is lowest in the first bands "
+    "and close to 1 at high multipoles."
 )
+
+# %% [markdown]
+# > **Fig. 4.** The two sets of bars differ mainly in the lowest bands. Even there,
+# > tensors with $T/S = 0.05$ would stand several error bars above lensing. The
+# > *efficiency* is the optimal error over the achieved one.
+
+# %% [markdown]
+# The points are the estimator's means, and that of the first BB band is a little below
+# zero, although no spectrum is. Decoupling takes $D_\ell^{BB}$ to be flat within each
+# band, but lensing rises as $\ell^2$. So the band 30–70 has less power at its lower end
+# than we assume, and we subtract too much of it from its neighbour below. E plays no
+# part. The offset is a small share of the error bar, and forecasts allow for it through
+# the bandpower windows.
+
+# %%
+e_alone, b_alone = (
+    core.Theory(theory.ee, 0 * theory.bb),
+    core.Theory(0 * theory.ee, theory.bb),
+)
+for name, sky in ("E", e_alone), ("lensing B", b_alone):
+    share = estimator.expected(sky).bb[0] / errors.bb[0]
+    print(f"Mean of the first BB band from {name}: {share:.2f} error bars")
 
 # %% tags=["hide-input"]
 efficiency = bound.bb / errors.bb
@@ -468,21 +510,23 @@ header = ["Band", "BB error [µK²]", "Optimal [µK²]", "BB efficiency", "EE ef
 table(list(rows)[:6], header, digits=2)
 
 note = (
-    "The figure depends on where the bands start, which the paper does not say: "
-    "notebook 03 also moves them by half a band."
+    "Starting from ℓ = 30 instead brings ours closer, but leaves it below the paper's."
 )
-for band in 1, 2, 3:
-    why = {"note": note * (band < 3), "cause": "unstated"}
-    claim(f"03.efficiency.band{band}", efficiency[band], digits=3, **why)
+for band in range(3):
+    claim(
+        f"03.efficiency.band{band + 1}",
+        efficiency[band],
+        note=note,
+        cause="unexplained",
+    )
 claim("03.efficiency.high", efficiency[BANDS.ell > 300].min(), digits=2)
 
 # %% [markdown]
-# We take the paper's lowest band to be 30–70, the lowest that it names. Our errors leave
-# every other band free, including those below $\ell = 30$. The patch is only a few waves
-# wide there, so neighbouring bands are hard to tell apart, and the choice matters. Here
-# are the first three efficiencies with the bands starting elsewhere. These long waves need
-# no fine pixels: at nside 256 the start at 30 gives the figures above again. A start at 50
-# comes closest to the paper's.
+# **Our three lowest bands are less efficient than the paper's, and we cannot say why.** The
+# paper names band edges at 30, 70, 190 and 230, but does not say whether a band lies below 30.
+# We have one, 10–30, here and in Table I. So we also try the other readings. Whatever lies below
+# the lowest band is fitted as a *guard band*, and then dropped. These long waves need no fine
+# pixels, as the first row shows.
 
 
 # %%
@@ -494,20 +538,30 @@ def efficiencies(survey, sky, bands):
 
 
 coarse, rows = uniform_cap(nside=256), []
-for start in 20, 30, 50:
-    bands = core.Bands([10] * (start == 30) + list(range(start, start + 161, 40)))
-    rows.append([start, *efficiencies(coarse, theory, bands)[1][-4:-1]])
+for name, below in {
+    "10–30": [10],
+    "2–30": [2],
+    "30–70, with one guard band below": [],
+}.items():
+    bands = core.Bands([*below, 30, 70, 110, 150, 190])
+    rows.append([name, *efficiencies(coarse, theory, bands)[1][:3]])
 
 # %% tags=["hide-input"]
-table(rows, ["BB efficiency, from ℓ", "Band 1", "Band 2", "Band 3"], digits=2)
+paper = ["the paper's", *(published(f"03.efficiency.band{x}") for x in (1, 2, 3))]
+header = ["BB efficiency, if the lowest band is", "Band 1", "Band 2", "Band 3"]
+table([*rows, paper], header, digits=2)
 
 # %% [markdown]
+# No reading reaches the paper's figures, though the last comes within 7 points of each.
+#
 # EE does far worse than BB in the band 10–30. There EE lies in a trough, hundreds of times
 # below the reionisation bump, and the patch is too small to keep the two apart with any
 # weight. The optimal estimator can filter the bump's few modes out. On a sky without the
 # bump, the efficiency doubles. The band 30–70 loses less, to the steep rise of EE above it.
 
 # %%
+# One of these skies gives weights that hardly tell E from B in the guard band.
+warnings.filterwarnings("ignore", "the decoupling is ill-conditioned.* band 2-10,")
 skies = {
     "as it is": theory.ee,
     "without the bump": np.r_[np.full(12, theory.ee[20]), theory.ee[12:]],
@@ -530,7 +584,7 @@ table(rows, ["EE efficiency at nside 64, with EE", "10–30", "30–70"], digits
 # paper needs a few steps at 20 µK-arcmin and around 100 at 5.75, and at 1 its search does
 # not converge. It gives no stopping rule, so we take the usual one, which our loop above
 # has: a residual of $10^{-5}$. We use the paper's objective and preconditioner, on the
-# survey of [the next notebook](04_stand_in.ipynb), in the band 30–70.
+# survey of [the next notebook](04_realistic_survey.ipynb), in the band 30–70.
 
 
 # %%
@@ -538,10 +592,10 @@ def history(survey, preconditioner, most):
     """The residual and the mean pseudo-bandpower, after each step."""
     objective = core.Objective(survey, survey.signal(theory), 30, 70)
     v = np.outer([1, 0, 0, 0, 0], np.ones(survey.pixels.size))
-    steps = conjugate_gradients(objective.apply, v, preconditioner(objective))
-    steps = progress(islice(steps, most), most, "steps")
+    search = conjugate_gradients(objective.apply, v, preconditioner(objective))
+    taken = progress(islice(search, most), most, "steps")
     return np.transpose(
-        [(left, 1 / (survey.pixel_area * dot(v, w))) for w, left in steps]
+        [(left, 1 / (survey.pixel_area * dot(v, w))) for w, left in taken]
     )
 
 
@@ -569,6 +623,11 @@ show(
     "surveys converge more slowly, and the two-level preconditioner is faster "
     "than the diagonal one."
 )
+
+# %% [markdown]
+# > The deeper the survey, the slower the solve. The bandpower (right) is near its least
+# > long before the residual (left) is small. The two-level preconditioner is the core's
+# > own, and is described below.
 
 # %% tags=["hide-input"]
 near = {x: np.argmax(mean < 1.01 * mean[-1]) + 1 for x, (_, mean) in runs.items()}
@@ -598,35 +657,38 @@ print(f"diagonal, and {np.argmax(excess < 0.01) + 1} with the two-level precondi
 # **It stops sooner.** The error bars depend on the bandpower, which is within 1% of its
 # least long before the residual is small. So `optimize_weights` stops when the bandpower
 # has ceased to fall.
-#
 # **It has a two-level preconditioner.** The slowest directions are smooth pure fields. So to
-# the diagonal it adds the inverse of $K(L)$ at low $L$.
+# the diagonal it adds the inverse of $K(L)$ at low $L$. At the paper's depth that saves about
+# a third of the steps.
 # [Notebook 07](07_beyond_the_paper.ipynb) shows what the toolkit adds for very deep maps.
 
 # %% [markdown]
-# ## Things to try
+# ## Exercises
 #
-# Solve the small survey with $W_0$ alone, by giving the counterterms no steps. How much do
-# they gain?
-#
-# ```python
-# only = np.array([[1], [0], [0]])
-# steps = conjugate_gradients(
-#     lambda w: only * times_h(w), v, lambda r: r / (own[:, None] + noise)
-# )
-# *_, (plain, _) = steps
-# 1 / (area * dot(v, plain)) / least
-# ```
-#
-# Give the weights a sky with E alone. What leaks, and what if you reverse $W_1$?
-#
-# ```python
-# p = draw(rng, ee, 0 * bb, 0)
-# bandpower(top_hat, p), bandpower(w, p), bandpower(w * [[1], [-1], [1]], p)
-# ```
-#
-# Count the steps on the cap at other depths.
-#
-# ```python
-# history(uniform_cap(depth=10), core.diagonal, 1000).shape[1]
-# ```
+# **1.** Solve the small survey with $W_0$ alone, by giving the counterterms no steps.
+# By what factor does the least mean bandpower rise?
+
+# %% tags=["answer"]
+only_w0 = np.array([[1], [0], [0]])
+*_, (plain, _) = conjugate_gradients(
+    lambda w: only_w0 * times_h(w), v, lambda r: r / (own[:, None] + noise)
+)
+print(f"{1 / (area * dot(v, plain)) / least:.1f} times")
+
+# %% [markdown] tags=["answer"]
+# About four times. No shape of $W_0$ alone can keep E out of so low a band.
+
+# %% [markdown]
+# **2.** Give the small survey a sky with E alone. How much leaks through the top hat,
+# through the optimised weights, and through those with $W_1$ reversed?
+
+# %% tags=["answer"]
+p = draw(rng, ee, 0 * bb, 0)
+trials = {"top hat": top_hat, "optimised": w, "W1 reversed": w * [[1], [-1], [1]]}
+for name, choice in trials.items():
+    print(f"{name}: {bandpower(choice, p):.2g}")
+
+# %% [markdown] tags=["answer"]
+# The optimised weights let through under 1% of what the top hat does. With $W_1$
+# reversed, that counterterm adds to the leak, and the result is worse than no weight at
+# all.

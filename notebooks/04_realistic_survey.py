@@ -7,6 +7,7 @@
 # cost? This notebook covers section VIII, with Figs. 5 to 9, and uses only `purecl_nb.core`.
 
 # %% tags=["hide-input"]
+import warnings
 from dataclasses import replace
 
 import healpy as hp
@@ -35,12 +36,14 @@ theory = WMAP3
 # | A flight of 14 days | The scan: ±8° in azimuth at elevations that span 13°, as the sky turns by 60° |
 # | A footprint that fits a 25° square | The focal plane: 133 detectors, a tenth of them dead |
 # | An 8′ beam | The edge: it fades, and is cut at 5% of the mean hits |
-# | Roughly the cap's area and noise | Exactly the cap's total sensitivity |
+# | Roughly the cap's area and noise | The depth: the cap's total sensitivity, spread over our larger area |
 # | 0.04 sources to the square degree, masked to 17′ | Where the sources fall, and pixels of nside 512 |
 
 # %%
 unmasked, masked = stand_in(sources=None), stand_in()
 print(f"{masked.pixels.size} pixels, {41253 * masked.fsky:.0f} square degrees")
+mean_depth = np.sqrt(unmasked.pixel_area / np.mean(unmasked.noise**-2)) / core.ARCMIN
+print(f"{mean_depth:.2f} µK-arcmin at the mean hit count, where the cap has 5.75")
 
 # %% tags=["hide-input"]
 claim("04.area", 1 - masked.fsky / unmasked.fsky, digits=2)
@@ -59,6 +62,10 @@ show(
 )
 
 # %% [markdown]
+# > **Fig. 5.** The noise is least in the centre, and rises steeply at the ragged edge.
+# > The source mask, on the right, removes only 1% of the area.
+
+# %% [markdown]
 # ## The weights
 #
 # One call finds E and B weights for every band. As in the paper, neighbouring high bands
@@ -68,6 +75,21 @@ show(
 weights = steps.optimize_weights(masked, theory, BANDS)
 assert weights.converged
 print("Sets of weights start at", [one.lo for one in weights.sets])
+
+# %% [markdown]
+# Figs. 6 and 7 show three single bands, so we solve for the upper two alone. Each takes two
+# minimisations, one for E (Eq. C17) and one for B (Eq. C10).
+
+
+# %%
+def weights_of_band(lo, hi):
+    ee_bb = masked.signal(theory)
+    for_e = core.Objective(masked, ee_bb[::-1], lo, hi, counterterms=False)
+    for_b = core.Objective(masked, ee_bb, lo, hi)
+    return core.BandWeights(lo, hi, core.minimize(for_e)[0][0], core.minimize(for_b)[0])
+
+
+shown = {30: weights.at(30)} | {lo: weights_of_band(lo, lo + 40) for lo in (190, 510)}
 
 
 # %% tags=["hide-input"]
@@ -87,7 +109,7 @@ def show_b_weights(axes, one, *, marks, **view):
         ax.set_title(f"B weight {name}")
 
 
-for one in map(weights.at, [50, 210, 530]):
+for one in shown.values():
     fig, row = plt.subplots(1, 4, figsize=(11, 2.8), sharey=True)
     e = one.e / np.median(one.e)
     show_map(row[0], masked.nside, masked.pixels, e, label="", size=23, vmin=0, vmax=2)
@@ -103,13 +125,13 @@ for one in map(weights.at, [50, 210, 530]):
     )
 
 # %% [markdown]
-# The E weight is shown over its median, and the B weights over the peak of $W_0$. E is far
-# above the noise, so its weight spreads over the whole footprint, and even rises along the
-# rim, whose pixels speak for the unseen sky beyond. B is near the noise, so $W_0$ favours
-# the deep centre. The counterterms follow the outer edge at low $\ell$ and the holes at high
-# $\ell$. Here is the hole nearest to the centre, with the counterterms' directions. It is
-# treated like a small edge, with a dip in $W_0$ and counterterms all round it, though the
-# last ring of pixels again stands in for the missing ones.
+# > **Fig. 6.** The E weight is nearly even, and the B weight $W_0$ favours the deep centre.
+# > The counterterms follow the outer edge at low $\ell$, and the holes at high $\ell$. The E
+# > weight is shown over its median, and the B weights over the peak of $W_0$.
+#
+# E is far above the noise, so its weight spreads over the whole footprint. It even rises
+# along the rims, whose pixels speak for the unseen sky beyond. B is near the noise, so its
+# weight follows the depth. Here is the hole nearest to the centre.
 
 # %% tags=["hide-input"]
 holes = np.setdiff1d(unmasked.pixels, masked.pixels)
@@ -119,78 +141,104 @@ fig, axes = plt.subplots(1, 4, figsize=(11, 2.8), sharey=True)
 style = {"label": "", "cmap": "viridis_r", "vmax": 7}
 show_map(axes[0], masked.nside, masked.pixels, pixel * masked.noise, **style, **view)
 axes[0].set_title("noise [µK-arcmin]")
-show_b_weights(axes[1:], weights.at(210), marks=9, **view)
+show_b_weights(axes[1:], shown[190], marks=9, **view)
 for ax in axes:
     ax.label_outer()
-fig.suptitle("Fig. 7: B-mode weights near a point source, scaled as in Fig. 6")
+fig.suptitle(r"Fig. 7: B-mode weights near a point source, for $\ell$ = 190–230")
 show(
     "A close view of one hole. The scalar weight dips round it, and the "
     "counterterms make a ring about it."
 )
 
 # %% [markdown]
-# The front page shows the survey and the B weights of one band together.
-
-# %% tags=["hide-input"]
-fig, axes = plt.subplots(2, 2, figsize=(4.2, 4.5), dpi=150)
-one, where = weights.at(90), (masked.nside, masked.pixels)
-panels = {
-    "Hits, with holes": masked.noise**-2,
-    "Scalar weight $W_0$": one.w0,
-    "Counterterm $|W_1|$": abs(one.w1),
-    "Counterterm $|W_2|$": abs(one.w2),
-}
-for ax, (title, values) in zip(axes.flat, panels.items(), strict=True):
-    top = np.percentile(values, 99)
-    show_map(ax, *where, values, label=None, size=23, vmin=0, vmax=top)
-    ax.set(xticks=[], yticks=[], xlabel="", ylabel="")
-    ax.set_title(title, fontsize=12)
-show(
-    "Four maps: the hits of a survey with holes, its optimised scalar weight, and"
-    " the two counterterms, which follow the edge and ring each hole."
-)
-
-# %% [markdown]
+# > **Fig. 7.** A hole is treated like a small edge, with a dip in $W_0$ and
+# > counterterms all round it, though the last ring of pixels again stands in for the
+# > missing ones. The arrows point down the slope of $W_0$. The noise's fine stripes
+# > show faintly in $W_0$, but not in the counterterms.
+#
 # ## E weights against FKP
 #
 # The usual weight for E is that of [Feldman, Kaiser & Peacock (1994)](../docs/bibliography.md),
-# $1/(C_\ell + \Omega\sigma^2)$, which [notebook 02](02_analytic_cap.ipynb) found as the
+# $1/(C_\ell + \Omega\sigma^2)$ (Eq. B1), which [notebook 02](02_analytic_cap.ipynb) found as the
 # limit of short waves. The optimum should gain on it only when the waves are long. Both
 # errors come from the same draws, so their ratio is known better than either error.
 
+
 # %%
+def fkp_loss(optimised):
+    """For each band, FKP's error on EE over the optimised one, with its uncertainty."""
+    survey = optimised.survey
+    ee, noise = survey.signal(theory)[0], survey.pixel_area * survey.noise**2
+    sets = [
+        replace(s, e=1 / (ee[s.lo : s.hi][:40].mean() + noise)) for s in optimised.sets
+    ]
+    fkp, best = (
+        steps.sampled_errors(w, theory, accuracy=0.03)[1]
+        for w in (replace(optimised, sets=tuple(sets)), optimised)
+    )
+    return {band: error_ratio(fkp, best, "ee", *band) for band in optimised.bands}
+
+
 low = core.Bands(BANDS.edges[:5])
-optimised = replace(weights, bands=low)
-
-ee, noise = masked.signal(theory)[0], masked.pixel_area * masked.noise**2
-sets = [replace(s, e=1 / (ee[s.lo : s.hi][:40].mean() + noise)) for s in optimised.sets]
-fkp, best = (
-    steps.sampled_errors(w, theory, accuracy=0.03)[1]
-    for w in (replace(optimised, sets=tuple(sets)), optimised)
-)
-
+losses = fkp_loss(replace(weights, bands=low))
 
 # %% tags=["hide-input"]
-gains = {f"{lo}–{hi}": error_ratio(fkp, best, "ee", lo, hi) for lo, hi in low}
-rows = [[band, format_measurement(*gain)] for band, gain in gains.items()]
+rows = [[f"{lo}–{hi}", format_measurement(*x)] for (lo, hi), x in losses.items()]
 table(rows, ["Band", "EE error with FKP, divided by the optimised one"])
-note = "The gain has the paper's sign. Its size depends on the edge and the noise."
-claim("04.fkp", *gains["30–70"], note=note, cause="stand-in")
+note = "If the lowest band is 2–30, the gain is near the paper's. In 30–70 it is a few per cent."
+claim("04.fkp", *losses[10, 30], note=note, cause="unstated")
 
 # %% [markdown]
-# From $\ell = 30$ the optimum gains a few per cent. In the band 10–30, which the paper does
-# not quote, FKP is the better. The ansatz minimises a band's mean, and that stands in for
-# its error only if the band can be told apart from its neighbours.
+# From $\ell = 30$ the optimum gains a few per cent, and in our lowest band it gains nothing.
+# The ansatz minimises a band's mean, which stands in for its error only if the band can be
+# told apart from its neighbours. The band 10–30 is hard to tell from the reionisation bump.
+#
+# Where does the paper's 10% come from, then? We try a sharper edge, no unevenness at all and
+# more noise, each with a lowest band that takes the bump in. Pixels of nside 128 will do.
+
+# %%
+coarse = stand_in(nside=128)
+hits = coarse.noise**-2
+deep = hits > 0.5 * np.average(hits, weights=hits)
+variants = {
+    "the stand-in": coarse,
+    "cut at half the mean hits": core.Survey(
+        128, coarse.pixels[deep], coarse.noise[deep], coarse.transfer
+    ),
+    "at 20 µK-arcmin": stand_in(nside=128, depth=20),
+    "the uniform cap": uniform_cap(nside=128),
+}
+from_two = core.Bands([2, 30, 70])
+varied = {
+    name: fkp_loss(steps.optimize_weights(survey, theory, from_two))
+    for name, survey in variants.items()
+}
+
+# %% tags=["hide-input"]
+rows = [
+    [name, *(format_measurement(*x) for x in v.values())] for name, v in varied.items()
+]
+table(rows, ["FKP over optimised, on", "2–30", "30–70"])
+
+# %% [markdown]
+# None of these gives more than 3% in the band 30–70. In a band from $\ell = 2$ they all
+# gain between 6% and 18%. So the paper's figure is attainable, and it depends on the
+# lowest band, which the paper does not state, more than on the hit map.
 #
 # ## How much E still leaks?
 #
-# The counterterms are not exact derivatives, so the estimator is not quite pure. The
+# The counterterms do not obey Eq. 35 exactly, so the estimator is not quite pure. The
 # leaked power is subtracted in the mean, but it adds variance just as noise does. We split
 # the mean pseudo-BB of each band into its three sources, and divide by the response to a
 # flat spectrum so that all are in µK². For comparison, the *ordinary* estimator gets the
-# scalar weight that is best for BB without counterterms.
+# scalar weight that has the least mean pseudo-BB, leaked E included.
+#
+# That estimator warns that it can hardly tell E from B in the guard band, below $\ell = 10$.
+# We turn this one warning off, since an exercise of [notebook 05](05_forecast_table.ipynb)
+# shows that it does not affect the forecasts.
 
 # %%
+warnings.filterwarnings("ignore", "the decoupling is ill-conditioned.* band 2-10,")
 ordinary_weights = steps.optimize_weights(masked, theory, BANDS, counterterms=False)
 
 
@@ -230,16 +278,21 @@ show(
 )
 
 # %% [markdown]
+# > **Fig. 8.** With counterterms, the leaked E stays below the noise in every band.
+# > Without them it is above the noise at low $\ell$, and far above lensing.
+
+# %% [markdown]
 # ## The errors
 #
-# With no symmetry, the covariance needs random skies, which we call *draws*. A pseudo-bandpower is a quadratic
-# form $d^T A\,d$, and two of them have the covariance $2\,{\rm tr}(ACBC)$. That is the
-# mean of $2(Ad)^T C\,(Bd)$ over maps $d$. Every mode of a band contributes to this mean,
-# so a few dozen draws do the work of a thousand ordinary simulations. A draw that happens to
-# be strong in a band raises $d^T A\,d$ and $(Ad)^T C\,(Ad)$ alike. The bandpower windows give the mean of the
-# first, so we divide that luck out, which makes the result about three times as precise.
-# `sampled_errors` is `core.Estimator` followed by `core.covariance`. Each case has its own
-# optimised weights.
+# With no symmetry, the covariance needs random skies, which we call *draws*. A
+# pseudo-bandpower is a quadratic form $d^T A\,d$, and two of them have the covariance
+# $2\,{\rm tr}(ACBC)$. That is the mean of $2(Ad)^T C\,(Bd)$ over maps $d$. Every mode
+# of a band contributes to this mean, so a few dozen draws do the work of a thousand
+# ordinary simulations. A draw that happens to be strong in a band raises $d^T A\,d$ and
+# $(Ad)^T C\,(Ad)$ alike. The bandpower windows give the mean of the first, so we divide
+# that luck out, which makes the result about three times as precise. `sampled_errors`
+# is `core.Estimator` followed by `core.covariance`. Each case has its own optimised
+# weights.
 
 
 # %%
@@ -257,21 +310,31 @@ on_cap = steps.optimize_weights(uniform_cap(), theory, BANDS)
 cap = steps.exact_errors(on_cap, theory)[1]
 
 # %% tags=["hide-input"]
-fig, (upper, lower) = plt.subplots(2, figsize=(8, 8), height_ratios=[4, 5])
+layout = [["EE", "BB"], ["BB, the lowest bands"] * 2]
+fig, axes = plt.subplot_mosaic(layout, figsize=(9, 7))
 cases = {"no mask": no_mask, "with mask": with_mask, "ordinary, with mask": ordinary}
-show_bandpowers(upper, estimator, theory, "ee", {"with mask": with_mask.errors.ee})
-show_bandpowers(
-    lower, estimator, theory, "bb", {k: c.errors.bb for k, c in cases.items()}
-)
+on_bb = {name: covariance.errors.bb for name, covariance in cases.items()}
+show_bandpowers(axes["EE"], estimator, theory, "ee", {"with mask": with_mask.errors.ee})
+show_bandpowers(axes["BB"], estimator, theory, "bb", on_bb)
+show_bandpowers(axes["BB, the lowest bands"], estimator, theory, "bb", on_bb, lmax=190)
+for title, ax in axes.items():
+    ax.set_title(title)
+axes["BB"].get_legend().remove()
+axes["BB, the lowest bands"].legend(loc="lower right", ncols=2)
 fig.suptitle("Fig. 9: bandpower errors of the realistic survey")
 show(
-    "EE and BB bandpowers with error bars. The BB bars are a little longer with "
-    "the mask than without, and much longer for the ordinary estimator at low "
-    "multipoles."
+    "EE and BB bandpowers with error bars, and a close view of the lowest BB bands. "
+    "The BB bars are a little longer with the mask than without, and much longer for "
+    "the ordinary estimator at low multipoles."
 )
 
 # %% [markdown]
-# Ratios show the differences better. The bars are Monte Carlo uncertainties.
+# > **Fig. 9.** Look at the lowest bands, where the tensors are. The mask lengthens the
+# > bars a little, and dropping the counterterms lengthens them several times. The first
+# > point lies just below zero, for
+# > [the same reason as in Fig. 4](03_cg_optimization.ipynb).
+#
+# Ratios show the smaller differences better.
 
 # %% tags=["hide-input"]
 panels = {
@@ -303,8 +366,12 @@ show(
 )
 
 # %% [markdown]
+# > The cost of each complication in turn, with Monte Carlo uncertainties. Note the scales:
+# > the first two change the errors by up to a fifth, and the third by up to ten times.
+#
 # **Uneven depth and ragged edges** cost nothing here, against a cap of the same total
-# sensitivity, except in the lowest BB band.
+# sensitivity, except in the lowest BB band. The stand-in spreads that sensitivity over more
+# sky, and so has more modes.
 
 # %% tags=["hide-input"]
 note = "Our stand-in is larger than the cap, which helps at low ℓ."
@@ -331,18 +398,16 @@ claim("04.mask.ee", *error_ratio(with_mask, no_mask, "ee", 30, 1030))
 # %% [markdown]
 # **Without counterterms**, even the best weight leaks. At low $\ell$ the outer edge is to
 # blame. Above, the loss follows the peaks of EE, and the holes add to it. The loss is
-# well under the paper's, which does not say what weight its ordinary estimator had. Ours is
-# optimised for BB. [Notebook 05](05_forecast_table.ipynb) tries the others that it could have
-# used, and the one optimised for EE does lose a factor of about 10 at low $\ell$.
+# well under the paper's, except in our lowest band. It grows if the edge is sharper and the
+# weight is optimised without regard to E, and the paper states neither choice.
+# [Notebook 05](05_forecast_table.ipynb) tries both.
 
 # %% tags=["hide-input"]
 lowest = [
     f"{error_ratio(ordinary, with_mask, 'bb', *x)[0]:.1f}" for x in list(BANDS)[:4]
 ]
 note = f"From the band 10–30 upwards, the ratios are {', '.join(lowest)}. "
-why = (
-    "The paper does not say which weight it used. Notebook 05 shows that this matters."
-)
+why = "The paper states neither its edge nor what its weight was optimised against."
 for key, span, text in ("low", (30, 150), note + why), ("above", (270, 1030), why):
     ratio = error_ratio(ordinary, with_mask, "bb", *span)
     claim(f"04.ordinary.{key}", *ratio, note=text, cause="unstated")
@@ -351,9 +416,10 @@ claim("04.ordinary.unmasked", *error_ratio(ordinary_no_mask, no_mask, "bb", 630,
 # %% [markdown]
 # ## One convention differs from the paper's
 #
-# To remove the leaked E, an estimator must assume a shape for EE within each band. The paper
-# takes $\ell(\ell+1)C_\ell$ to be flat there. EE rises steeply, so we give it the shape of the
-# spectrum of [Planck Collaboration (2020)](../docs/bibliography.md), and let the map set its
+# To decouple the bands (Eq. 13), an estimator must assume a shape for EE within each
+# band. The paper takes $\ell(\ell+1)C_\ell$ to be flat there. EE rises steeply, so we
+# give it the shape of the spectrum of
+# [Planck Collaboration (2020)](../docs/bibliography.md), and let the map set its
 # amplitude. To see what that changes, we decouple our bandpowers again with flat bands.
 
 
@@ -389,23 +455,33 @@ table(rows, ["Estimator", *header, "BB error, flat over ours: least", "greatest"
 # gravitational waves and lensing.
 
 # %% [markdown]
-# ## Things to try
+# ## Exercises
 #
-# Coarse pixels and a few bands make a forecast in seconds. Change `depth`, or the seed of
-# the `sources`. At what depth do the counterterms stop mattering?
-#
-# ```python
-# quick = stand_in(depth=20, sources=1, nside=128, fwhm=30)
-# for counterterms in True, False:
-#     found = core.optimize_weights(quick, theory, low, counterterms=counterterms)
-#     one = core.Estimator(found)
-#     print(core.forecast(one, theory, core.covariance(one, theory)))
-# ```
-#
-# Look at the best ordinary weight. What does it do round the holes?
-#
-# ```python
-# weight = ordinary_weights.at(50).w0
-# top = np.percentile(weight, 99)
-# show_map(plt.gca(), masked.nside, masked.pixels, weight, label="$W_0$", vmax=top)
-# ```
+# **1.** At what depth do the counterterms stop mattering? Find their gain on
+# $\sigma(r)$ at 20 and at 100 µK-arcmin, on coarse pixels.
+
+# %% tags=["answer"]
+for depth in 20, 100:
+    quick, sigma_r = stand_in(depth=depth, nside=64, fwhm=60), {}
+    for counterterms in True, False:
+        found = core.optimize_weights(quick, theory, low, counterterms=counterterms)
+        one, covariance = steps.sampled_errors(found, theory, accuracy=0.05)
+        sigma_r[counterterms] = core.forecast(one, theory, covariance).sigma_r
+    print(f"{depth} µK-arcmin: {sigma_r[False] / sigma_r[True]:.1f} times")
+
+# %% [markdown] tags=["answer"]
+# Somewhere between the two. At 100 µK-arcmin the noise hides the leakage, as in the
+# first row of Fig. 3.
+
+# %% [markdown]
+# **2.** Look at the best ordinary weight of the band 30–70. Does it taper round the
+# holes?
+
+# %% tags=["answer"]
+weight = ordinary_weights.at(50).w0 / np.percentile(ordinary_weights.at(50).w0, 99)
+show_map(plt.gca(), masked.nside, masked.pixels, weight, label="$W_0$", vmin=0, vmax=1)
+show("A map of the ordinary estimator's weight, which is bright round each hole.")
+
+# %% [markdown] tags=["answer"]
+# > It does not taper there. It piles weight on the rim of each hole, in rings, to stand
+# > in for the missing pixels. It does taper towards the outer edge.

@@ -4,10 +4,13 @@
 # A forecast often just counts modes, as if E and B came apart for free. How wrong is
 # that? We compress each set of BB errors into two numbers, the errors on the tensor and
 # lensing amplitudes, and add the complications one at a time. This notebook covers
-# section IX and Table I, and uses only `purecl_nb.core`. Like the paper's, its errors leave out foregrounds.
+# section IX and Table I, and uses only `purecl_nb.core`.
+# Like the paper's, its errors leave out foregrounds.
 
 # %% tags=["hide-input"]
+import warnings
 from dataclasses import asdict, replace
+from itertools import product
 
 import healpy as hp
 import matplotlib.pyplot as plt
@@ -18,7 +21,8 @@ from purecl_nb.paper import steps
 from purecl_nb.paper.bandpowers import error_ratio
 from purecl_nb.paper.claims import claim, format_measurement, published, record, table
 from purecl_nb.paper.plots import show, use_style
-from purecl_nb.paper.surveys import BANDS, WMAP3, stand_in, uniform_cap
+from purecl_nb.paper.progress import progress
+from purecl_nb.paper.surveys import BANDS, DEPTH, WMAP3, stand_in, uniform_cap
 
 use_style()
 theory, cap = WMAP3, uniform_cap()
@@ -28,13 +32,14 @@ theory, cap = WMAP3, uniform_cap()
 #
 # A fraction $f_{\rm sky}$ of the sky holds $f_{\rm sky}(2\ell+1)$ modes at each multipole,
 # each with the variance $C_\ell^{BB} + N_\ell$. The amplitude $A$ of a template $t_\ell$
-# then has the error
+# then has the error of Eq. 36, with [its misprint](09_misprints.ipynb) mended:
 #
 # $$\frac{1}{\sigma^2(A)} = \frac{f_{\rm sky}}{2} \sum_\ell (2\ell+1)
 # \left(\frac{t_\ell}{C_\ell^{BB} + N_\ell}\right)^2 .$$
 #
-# We fit two templates, one at a time: tensors with $r = 1$, and lensing. The sky is that of
-# WMAP3 ([Spergel et al. 2007](../docs/bibliography.md)), with no tensors, and the sum covers our bands, $10 \le \ell < 1030$.
+# We fit two templates, one at a time: tensors with $r = 1$, and lensing. The sky is
+# that of WMAP3 ([Spergel et al. 2007](../docs/bibliography.md)), with no tensors, and
+# the sum covers our bands, $10 \le \ell < 1030$.
 
 # %%
 ell = np.arange(BANDS.edges[0], BANDS.edges[-1])
@@ -64,9 +69,10 @@ show(
 )
 
 # %% [markdown]
-# Tensors are measured below $\ell \approx 100$, where the waves are not much shorter than
-# the patch. They will feel every edge and hole. Lensing is measured on small scales, and
-# should hardly notice.
+# > Tensors are measured below $\ell \approx 100$, and lensing above it.
+#
+# The tensors' waves are not much shorter than the patch, so they will feel every edge and
+# hole. Lensing should hardly notice.
 #
 # The paper quotes $T/S$ without defining it. We take it to be the ratio of the temperature
 # quadrupoles, which is [an inference](09_misprints.ipynb), and we give $r$ as well.
@@ -98,23 +104,25 @@ on_cap
 # ## The table
 #
 # One convention of ours differs from the paper's. Within a band we give EE the shape of the
-# Planck spectrum, where the paper takes it to be flat. [Notebook 04](04_stand_in.ipynb)
+# Planck spectrum, where the paper takes it to be flat. [Notebook 04](04_realistic_survey.ipynb)
 # shows what that changes.
 #
-# The last three rows use the stand-in survey of [notebook 04](04_stand_in.ipynb).
-# They carry Monte Carlo uncertainties, while the first three are exact.
+# The last three rows use the stand-in survey of [notebook 04](04_realistic_survey.ipynb).
+# They carry Monte Carlo uncertainties, while the first three are exact. As in notebook 04, we
+# turn off the ordinary estimator's warning about the guard band. The last exercise tests it.
 
 
 # %%
-def analysis(survey, counterterms=True, bands=BANDS, **accuracy):
-    weights = steps.optimize_weights(survey, theory, bands, counterterms=counterterms)
-    return steps.sampled_errors(weights, theory, **accuracy)
+def analysis(survey, counterterms=True):
+    weights = steps.optimize_weights(survey, theory, BANDS, counterterms=counterterms)
+    return steps.sampled_errors(weights, theory)
 
 
 def forecast(pair, lmin=2):
     return core.forecast(pair[0], theory, pair[1], lmin=lmin)
 
 
+warnings.filterwarnings("ignore", "the decoupling is ill-conditioned.* band 2-10,")
 masked = stand_in()
 analyses = {
     "cap_counterterms": (estimator, covariance),
@@ -150,18 +158,21 @@ def title(name):
 
 
 columns, lensing = ["t_over_s", "sigma_alens"], r"$\sigma(A_{\rm lens})$"
-lines = [
-    [title(name)]
-    + [x for c in columns for x in (shown(f, c), published(f"05.table1.{name}.{c}"))]
-    + [shown(f, "sigma_r")]
-    for name, f in rows.items()
-]
-table(lines, ["Table I", "T/S", "Paper", lensing, "Paper", r"$\sigma(r)$"])
+for column, heading in zip(columns, ["T/S", lensing], strict=True):
+    lines = [
+        [title(name), shown(f, column), published(f"05.table1.{name}.{column}")]
+        for name, f in rows.items()
+    ]
+    header = ["Table I", heading, "Paper"]
+    if column == "t_over_s":
+        header.append(r"$\sigma(r)$")
+        lines = [[*x, f.sigma_r] for x, f in zip(lines, rows.values(), strict=True)]
+    table(lines, header)
 
 record("table1", {name: asdict(result) for name, result in rows.items()})
 unstated = (
-    "The paper does not say which weight its ordinary estimator had. Others that it could "
-    "have used give values on both sides of its own."
+    "The paper states neither its survey's edge nor what its ordinary weight was optimised "
+    "against. A sharper edge and a weight for BB alone together reach its gains."
 )
 for name, result in rows.items():
     for column in columns:
@@ -179,22 +190,29 @@ for name, result in rows.items():
 # test. The cost of the mask passes it, and the step from the cap to our stand-in does not.
 
 # %% tags=["hide-input"]
-changes = {
+neighbours = {
     "uneven": (rows["realistic_no_mask"], rows["cap_counterterms"]),
     "mask": (rows["realistic_masked"], rows["realistic_no_mask"]),
 }
-notes = {
-    ("uneven", "t_over_s"): "Our stand-in is larger than the cap.",
-    (
-        "uneven",
-        "sigma_alens",
-    ): "Our stand-in has the cap's total sensitivity. The paper's "
-    "map beats the cap's mode counting by 14%, so it probably has more, or finer pixels.",
+causes = {
+    "t_over_s": {
+        "cause": "stand-in",
+        "note": "Our stand-in is larger than the cap, and a sharper edge reverses the sign.",
+    },
+    "sigma_alens": {
+        "cause": "unstated",
+        "note": "With 5.75 µK-arcmin at the mean hit count, the step is near the paper's.",
+    },
 }
-for name, pair in changes.items():
-    for column in columns:
-        why = {"note": notes.get((name, column), ""), "cause": "stand-in"}
-        claim(f"05.step.{name}.{column}", *ratio(*pair, column), **why)
+for column in columns:
+    claim(
+        f"05.step.uneven.{column}",
+        *ratio(*neighbours["uneven"], column),
+        **causes[column],
+    )
+for column in columns:
+    why = {"cause": "stand-in", "note": "It depends on where the holes fall."}
+    claim(f"05.step.mask.{column}", *ratio(*neighbours["mask"], column), **why)
 claim("05.total", *ratio(rows["realistic_masked"], counted, "t_over_s"))
 
 # %% [markdown]
@@ -210,133 +228,183 @@ for column in columns:
     claim(f"05.abstract.{column}", *gain, note=unstated, cause="unstated")
 
 # %% [markdown]
-# ## The last row depends on the weight
+# ## Table I under every reading
+# Our rows with counterterms are within 14% of the paper's, so the gap is mostly in the ordinary row. Four
+# things that the paper does not state bear on these rows. We fixed our own choices before any
+# forecast, and now try a second reading of each.
 #
-# Our rows with counterterms are near the paper's, so the gap is in the ordinary row. That
-# estimator has one scalar weight, and the paper does not say which. The caption of its Fig. 9
-# says only that the weights were optimised. We optimised ours for BB, with E as a
-# contaminant, but the one scalar optimiser that Appendix C describes is for EE. So here are
-# the other weights that the paper could have used.
+# | Not stated | Ours | The other reading |
+# |---|---|---|
+# | Where the edge is cut | At **5%** of the hit-weighted mean count. The noisy outer pixels make a taper that costs almost nothing. | At **50%**, which leaves a sharp edge |
+# | What has the depth of 5.75 µK-arcmin | A cap with the same **total** sensitivity | A pixel with the **mean** hit count |
+# | What the ordinary weight is optimised against | Everything in the map, **E too** | **BB alone**: the scalar ansatz (Eq. 17), with lensing B as the only signal |
+# | The lowest band | From $\ell$ = **10** | From $\ell$ = **30** |
 #
-# To save time, this section and the next use nside 256 and stop at $\ell = 630$. That raises
-# every error on lensing. The first line of each table is our own choice again, to compare with
-# Table I.
-
+# **We found the other readings by looking**, in about ten trials, with the paper's numbers in
+# view. So they can show that its gains are attainable, but not what it did.
+#
+# To save time, this grid has pixels of nside 320 and nine wide bands that end at $\ell = 870$.
+# The smaller footprint needs a wider first band, so there it starts at 8.
 
 # %%
-def footprint(cut, sources):
-    """The stand-in where it has this share of the mean hits, with a layout of sources."""
-    whole = stand_in(sources=None, nside=256)
-    hits = whole.noise**-2
+whole = stand_in(sources=None, nside=320)
+hits = whole.noise**-2
+outside_holes = np.isin(whole.pixels, stand_in(nside=320).pixels)
+
+
+def footprint(cut, depth, *, masked):
+    """The stand-in, under one reading of its edge and of its depth."""
     kept = hits > cut * np.average(hits, weights=hits)
-    kept &= np.isin(whole.pixels, stand_in(sources=sources, nside=256).pixels)
-    beam = core.gaussian_beam(8, whole.lmax)
-    return core.Survey(256, whole.pixels[kept], whole.noise[kept], beam)
-
-
-coarse_survey, fewer = footprint(0.05, 0), core.Bands(BANDS.edges[:17])
-best = steps.optimize_weights(coarse_survey, theory, fewer)
-
-# %% [markdown]
-# Each candidate is a rule that gives the B weight for a range of multipoles, while E keeps its
-# optimised weight. The FKP weight is
-# that of [Feldman, Kaiser & Peacock (1994)](../docs/bibliography.md).
-
-# %%
-bb, white = (
-    coarse_survey.signal(theory)[1],
-    coarse_survey.pixel_area * coarse_survey.noise**2,
-)
-rules = {
-    "W₀ of the solution with counterterms": lambda one: one.w0,
-    "FKP for lensing B": lambda one: 1 / (bb[one.lo : one.hi][:40].mean() + white),
-    "inverse variance": lambda one: 1 / white,
-    "optimised for EE": lambda one: one.e,
-}
-
-ordinary = {
-    "optimised for BB (ours)": analysis(coarse_survey, False, fewer, accuracy=0.04)
-}
-for name, rule in rules.items():
-    sets = tuple(replace(one, b=rule(one)[None]) for one in best.sets)
-    ordinary[name] = steps.sampled_errors(
-        replace(best, sets=sets), theory, accuracy=0.04
-    )
-
-# %% tags=["hide-input"]
-with_counterterms = analysis(coarse_survey, True, fewer, accuracy=0.04)[1]
-lines, listed = [], []
-for name, pair in ordinary.items():
-    result = forecast(pair)
-    low = error_ratio(pair[1], with_counterterms, "bb", 30, 150)
-    high = error_ratio(pair[1], with_counterterms, "bb", 270, 630)
-    losses = [format_measurement(*x) for x in (low, high)]
-    lines.append([name, *(shown(result, c) for c in columns), *losses])
-    listed.append({"window": name, **asdict(result), "loss_at_low_ell": low[0]})
-paper = [published(f"05.table1.ordinary.{column}") for column in columns]
-lines.append(["the paper's", *paper, "about 10", "2 to 3"])
-losses = ["BB error over that with counterterms, ℓ = 30–150", "The same, ℓ > 270"]
-table(lines, ["Weight of the ordinary estimator", "T/S", lensing, *losses])
-record("beyond", {"ordinary_windows": listed})
-
-limits = [row["t_over_s"] for row in listed]
-assert min(limits) < paper[0] < max(limits)
-
-# %% [markdown]
-# **The choice of weight brackets the paper's row.** The one optimised for EE also gives its
-# factor of about 10 at low $\ell$. None matches both columns, so we cannot say which the paper
-# used, and we keep our own row: it gives the ordinary estimator its best chance. The
-# abstract's factors are fair against a weight that was not chosen with BB in mind.
-#
-# ## How the table moves with the footprint
-#
-# Without counterterms, the leakage also depends on the edge. Ours fades to 5% of the mean
-# hits, and those noisy outer pixels make a taper that costs almost nothing. So we cut the
-# same hit map at higher levels, and we also move the sources.
+    areas = {"total": 4 * np.pi * cap.fsky, "mean": kept.sum() * whole.pixel_area}
+    noise = DEPTH * core.ARCMIN * np.sqrt(hits[kept].sum() / hits / areas[depth])
+    kept &= outside_holes | (not masked)
+    smoothing = cap.transfer[: whole.lmax + 1]  # as in Table I
+    return core.Survey(whole.nside, whole.pixels[kept], noise[kept], smoothing)
 
 
 # %%
-def quick(survey, counterterms=True):
-    # The smallest footprint needs a wider first band.
+def best_weights(survey, sky=theory, *, counterterms=True):
     lowest = min(10, 30 - core.narrowest_band(survey))
-    bands = core.Bands([lowest, *fewer.edges[1:]])
-    return forecast(analysis(survey, counterterms, bands, accuracy=0.04))
+    bands = core.Bands([lowest, 30, 70, 110, 190, 310, 430, 550, 710, 870])
+    return core.optimize_weights(survey, sky, bands, counterterms=counterterms, share=3)
 
 
-cases = [(0.05, 0), (0.25, 0), (0.5, 0), (0.05, 1)]
-family = {x: (quick(footprint(*x)), quick(footprint(*x), False)) for x in cases}
-unmasked = {cut: quick(footprint(cut, None)) for cut in (0.05, 0.25, 0.5)}
+def ordinary_weights(survey):
+    """Both readings of the ordinary B weight. E has its own weight in each."""
+    e_too = best_weights(survey, counterterms=False)
+    scalar = best_weights(survey, core.Theory(theory.bb, theory.bb), counterterms=False)
+    sets = [replace(x, b=y.b) for x, y in zip(e_too.sets, scalar.sets, strict=True)]
+    return {"E too": e_too, "BB alone": replace(e_too, sets=tuple(sets))}
+
+
+def quick(weights):
+    return steps.sampled_errors(weights, theory, accuracy=0.05)
+
+
+# %%
+grid = {}
+for cut, depth in progress(product([0.05, 0.5], ["total", "mean"]), 4, "surveys"):
+    survey = footprint(cut, depth, masked=True)
+    with_counterterms = {
+        "realistic_no_mask": quick(best_weights(footprint(cut, depth, masked=False))),
+        "realistic_masked": quick(best_weights(survey)),
+    }
+    for weight, found in ordinary_weights(survey).items():
+        grid[cut, depth, weight] = with_counterterms | {"ordinary": quick(found)}
+
+readings = {  # each is the last three rows of Table I
+    (*choices, lowest): {name: forecast(pair, lmin) for name, pair in three.items()}
+    for choices, three in grid.items()
+    for lowest, lmin in [(10, 2), (30, 30)]
+}
 
 # %% tags=["hide-input"]
-gains = {c: [ratio(b, a, c) for a, b in family.values()] for c in columns}
-for column, name in zip(columns, ["T/S", lensing], strict=True):
-    lines = [
-        [
-            f"cut at {cut:.0%}, layout {layout}",
-            round(41253 * footprint(cut, layout).fsky),
-        ]
-        + [shown(f, column) for f in (unmasked[cut], *family[cut, layout])]
-        + [format_measurement(*gain)]
-        for (cut, layout), gain in zip(family, gains[column], strict=True)
-    ]
-    names = "realistic_no_mask", "realistic_masked", "ordinary"
-    paper = [published(f"05.table1.{x}.{column}") for x in names]
-    lines.append(["the paper's", None, *paper, f"{paper[2] / paper[1]:.1f}"])
-    table(lines, [name, "deg²", "No mask", "Masked", "Ordinary", "Gain"])
-ranges = {f"gain_{c}": [min(x)[0], max(x)[0]] for c, x in gains.items()}
-record("beyond", {"footprints": ranges})
+fig, axes = plt.subplots(1, 2, figsize=(9, 6), sharey=True)
+looks = {
+    "realistic_no_mask": ("C0", "o", "counterterms, no mask"),
+    "realistic_masked": ("C2", "s", "counterterms, masked"),
+    "ordinary": ("C1", "^", "ordinary, masked"),
+}
+labels = [
+    f"{cut:.0%}, {depth}, {weight}, {lowest}" for cut, depth, weight, lowest in readings
+]
+ticks = {"t_over_s": [0.005, 0.01, 0.02, 0.05], "sigma_alens": [0.1, 0.2, 0.3, 0.4]}
+for ax, column, name in zip(axes, columns, ["T/S", lensing], strict=True):
+    for row, (colour, marker, label) in looks.items():
+        value, error = np.transpose(
+            [measured(x[row], column) for x in readings.values()]
+        )
+        ax.errorbar(value, labels, xerr=error, fmt=colour + marker, ms=5, label=label)
+        ax.axvline(published(f"05.table1.{row}.{column}"), c=colour, lw=1, ls="--")
+    ax.set(xscale="log", xlabel=name)
+    ax.set_xticks(ticks[column], ticks[column])
+    ax.minorticks_off()
+    ax.grid(axis="y", c="0.92")
+axes[0].plot([], "k--", lw=1, label="the paper's")
+axes[0].set(ylabel=r"cut, depth, ordinary weight, lowest $\ell$", ylim=(15.6, -0.6))
+fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+show(
+    "The last three rows of Table I under 16 readings, with the paper's values as lines. "
+    "The rows with counterterms stay near the paper's. The ordinary T/S reaches the "
+    "paper's only with the sharp edge and the weight for BB alone."
+)
 
 # %% [markdown]
-# The highest cut costs the counterterms about a tenth in T/S, and the ordinary estimator over
-# a half, so the gain on tensors rises from about 4 to between 6 and 7. That cut shrinks the
-# footprint by over a third as well as sharpening its edge. Another layout of the sources
-# changes much less. None of these footprints reaches the paper's row: the weight moves it
-# further than the footprint does.
+# > Each line is one reading, and the first is ours. The ordinary $T/S$ reaches the
+# > paper's only when the edge is sharp *and* the weight is for BB alone. No reading
+# > meets all six dashed lines.
+
+
+# %% tags=["hide-input"]
+def gain(three, column):
+    return ratio(three["ordinary"], three["realistic_masked"], column)
+
+
+lines = [
+    [f"{cut:.0%}, {depth}, {weight}", shown(three["realistic_no_mask"], "sigma_alens")]
+    + [format_measurement(*gain(three, column)) for column in columns]
+    for (cut, depth, weight, lowest), three in readings.items()
+    if lowest == 10
+]
+paper = {c: {x: published(f"05.table1.{x}.{c}") for x in looks} for c in columns}
+gains = [f"{x['ordinary'] / x['realistic_masked']:.1f}" for x in paper.values()]
+lines.append(["the paper's", paper["sigma_alens"]["realistic_no_mask"], *gains])
+header = [f"{lensing}, no mask", "Gain on tensors", "Gain on lensing"]
+table(lines, ["Reading, from ℓ = 10", *header])
+
+ours = readings[0.05, "total", "E too", 10]
+lines = [
+    [title(x), *(format_measurement(*ratio(ours[x], rows[x], c)) for c in columns)]
+    for x in ours
+]
+table(lines, ["Our reading on this grid, over Table I", "T/S", lensing])
+
+# %% tags=["hide-input"]
+listed = [
+    dict(zip(["cut", "depth", "weight", "lmin"], choices, strict=True))
+    | {name: asdict(result) for name, result in three.items()}
+    | {f"gain_{column}": gain(three, column)[0] for column in columns}
+    for choices, three in readings.items()
+]
+windows = []
+for weight, name in ("E too", "optimised for BB (ours)"), ("BB alone", "BB alone"):
+    three = grid[0.05, "total", weight]
+    loss, _ = error_ratio(
+        three["ordinary"][1], three["realistic_masked"][1], "bb", 30, 110
+    )
+    windows.append(
+        {"window": name, **asdict(forecast(three["ordinary"])), "loss_at_low_ell": loss}
+    )
+our_weight = [x for x in listed if x["weight"] == "E too" and x["lmin"] == 10]
+spans = {
+    key: [extreme(x[key] for x in our_weight) for extreme in (min, max)]
+    for key in ("gain_t_over_s", "gain_sigma_alens")
+}
+record("beyond", {"readings": listed, "ordinary_windows": windows, "footprints": spans})
+
+# %% [markdown]
+# **The edge and the weight act together.** Each alone raises the gain on tensors from
+# about 4 to about 6. Both together raise it to between 9 and 12, where the paper's
+# table has 9.6. The weight alone brings the gain on lensing to the paper's. Our own
+# table keeps the weight that knows about E, which gives the ordinary estimator its best
+# chance.
+#
+# **The paper's 0.082 for lensing can follow from how the depth is defined.** It is below
+# the cap's mode counting, which suggests that its survey had more sensitivity in all than the
+# cap. Ours does if its mean pixel has 5.75 µK-arcmin, and its error then falls by 9%,
+# to 0.086 on this grid. The area of [EBEX's planned scan](../docs/bibliography.md)
+# points the same way: counting modes on its 420 deg² at that depth lowers the cap's
+# error by 14%, which is the paper's step.
+#
+# The second table shows what the coarse grid costs. It raises the errors by up to 8%,
+# except the ordinary one on lensing, which rises by about a fifth. So the gains on
+# tensors carry over to Table I, and those on lensing are about a fifth too high.
+#
 #
 # ## How the table moves with the lowest multipole
 #
-# The paper does not say where its bands start. We chose $\ell = 10$, about half a wave
-# across the patch. Here is T/S for other choices. An estimator can start only at one of its
+# Our lowest multipole, $\ell = 10$, is about half a wave across the patch. Here is T/S in
+# every row, for a wider range of choices. An estimator can start only at one of its
 # edges, and mode counting can start anywhere, even at waves far longer than the patch.
 # The optimal row here uses nside 256, which raises it by 1%.
 
@@ -360,7 +428,7 @@ change = max(row[-1].sigma_alens / row[1].sigma_alens - 1 for row in moved.value
 print(f"From 10 to 70, the error on lensing grows by at most {change:.1%}")
 
 # %% [markdown]
-# From $\ell = 2$, mode counting claims the reionisation peak, which so small a patch cannot
+# From $\ell = 2$, mode counting claims the reionisation bump, which so small a patch cannot
 # separate from E. The optimal row shows how little of that is real.
 #
 # ## What moves the error on lensing
@@ -400,7 +468,11 @@ assert np.isclose(lensing_error(ell), counted.sigma_alens, rtol=1e-3)
 table(choices.items(), ["Mode counting, with", lensing])
 
 # %% [markdown]
-# The cosmology matters too. The paper says that the error scales roughly as $1/\sigma_8$.
+# The cosmology matters too. Our lensing spectrum includes nonlinear structure, and the paper
+# does not say whether its own does. With CAMB's linear lensing in its place, mode counting gives
+# 0.0954 where we have 0.0922, and the paper has 0.095.
+#
+# The paper says that the error scales roughly as $1/\sigma_8$.
 # At fixed EE, lensing BB goes as $\sigma_8^2$. The fractional error would then go as
 # $\sigma_8^{-2}$ if noise dominated, and not move at all if lensing did. We are between.
 
@@ -418,25 +490,45 @@ claim("05.sigma8", slope, note=note, cause="unstated")
 # [Notebook 07](07_beyond_the_paper.ipynb) adds the rows that the paper could not compute.
 
 # %% [markdown]
-# ## Things to try
+# ## Exercises
 #
-# Count modes at other depths. Where does lensing stop the error on $r$ from falling?
-#
-# ```python
-# for depth in 5.75, 2, 1, 0.5:
-#     print(core.mode_counting(uniform_cap(depth=depth), theory, BANDS))
-# ```
-#
-# How much of the limit on tensors comes from below $\ell = 110$?
-#
-# ```python
-# core.forecast(estimator, theory, covariance, lmax=110)
-# ```
-#
-# Give the ordinary estimator the square of the hits. How does it rank among the weights above?
-#
-# ```python
-# taper = coarse_survey.noise**-4
-# plain = core.pure_weights(coarse_survey, taper, fewer, counterterms=False)
-# forecast(steps.sampled_errors(plain, theory, accuracy=0.05))
-# ```
+# **1.** Count modes at other depths. Where does lensing stop the error on $r$ from
+# falling?
+
+# %% tags=["answer"]
+for depth in 5.75, 2, 1, 0.5:
+    survey = core.Survey(512, cap.pixels, depth / DEPTH * cap.noise, cap.transfer)
+    print(f"{depth} µK-arcmin: {core.mode_counting(survey, theory, BANDS).sigma_r:.4f}")
+
+# %% [markdown] tags=["answer"]
+# At about 2 µK-arcmin. Lensing B acts like white noise of about 4 µK-arcmin, so a
+# deeper map gains little unless it is delensed.
+
+# %% [markdown]
+# **2.** The only scalar optimiser that Appendix C writes out is the one for EE. Could
+# the paper's ordinary estimator have used that weight for B too?
+
+# %% tags=["answer"]
+best = grid[0.05, "total", "E too"]["ordinary"][0].weights
+sets = tuple(replace(one, b=one.e[None]) for one in best.sets)
+forecast(steps.sampled_errors(replace(best, sets=sets), theory, accuracy=0.05))
+
+# %% [markdown] tags=["answer"]
+# No. Its $T/S$ is near the paper's 0.0536, but its error on lensing is more than twice
+# the paper's 0.258. The caption of Fig. 9 also says that each case had its own
+# optimised weights.
+
+# %% [markdown]
+# **3.** The ordinary estimator warns that its guard band, $\ell$ = 2–10, is
+# ill-conditioned. Does that inflate our last row? Compare with bands that start at 2,
+# and so need no guard.
+
+# %% tags=["answer"]
+for lowest in 10, 2:
+    survey, bands = stand_in(nside=128), core.Bands([lowest, 30, 70, 110, 190])
+    found = core.optimize_weights(survey, theory, bands, counterterms=False)
+    print(f"from l = {lowest}: T/S = {shown(forecast(quick(found)), 't_over_s')}")
+
+# %% [markdown] tags=["answer"]
+# No. That estimator learns almost nothing about tensors below $\ell = 30$, however
+# those multipoles are binned.

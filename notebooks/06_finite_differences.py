@@ -24,12 +24,12 @@ ARCMIN = np.radians(1 / 60)
 # %% [markdown]
 # ## Symmetry leaves six numbers
 #
-# Over a few pixels the sky is flat, and
+# Over a few pixels the sky is flat, and (Eq. A1)
 #
 # $$\chi_B = (\partial_x^2 - \partial_y^2)\,U - 2\,\partial_x\partial_y\,Q .$$
 #
 # On a square grid of spacing $\Delta$ we replace this with a *stencil*, a weighted sum
-# over the pixels at offsets $(i, j)$:
+# over the pixels at offsets $(i, j)$ (Eq. A2):
 #
 # $$\hat\chi_B = \frac{1}{\Delta^2}\sum_{ij}\left(K^U_{ij}\,U_{ij} + K^Q_{ij}\,Q_{ij}\right).$$
 #
@@ -58,7 +58,7 @@ def stencil(w):
 # ## What a stencil does to a plane wave
 #
 # A wave that travels at an angle $\varphi$ to the grid has
-# $Q = E\cos2\varphi - B\sin2\varphi$ and $U = E\sin2\varphi + B\cos2\varphi$, and the
+# $Q = E\cos2\varphi - B\sin2\varphi$ and $U = E\sin2\varphi + B\cos2\varphi$ (Eq. 5), and the
 # exact derivative returns $-k^2 B$. The stencil returns $-k^2(g\,B + \lambda\,E)$, with
 # a *gain* $g$ that should be 1 and a *leak* $\lambda$ that should be 0. Both depend only
 # on $\varphi$ and on $\kappa = k\Delta$, the phase that the wave advances per pixel.
@@ -80,7 +80,7 @@ def gain_and_leak(kernels, kappa):
 
 
 # %% [markdown]
-# Now expand the wave in powers of $\kappa$. Odd powers cancel by symmetry, which leaves
+# Now expand the wave in powers of $\kappa$. Odd powers cancel by symmetry, which leaves Eq. A3:
 #
 # $$g = 1 + a_B(\varphi)\,\kappa^p + \dots, \qquad \lambda = a_E(\varphi)\,\kappa^q + \dots$$
 #
@@ -149,6 +149,11 @@ show(
     " U lie along the axes, and those for Q along the diagonals."
 )
 
+# %% [markdown]
+# > The stencils for $U$ lie along the axes, like the second differences that they stand
+# > for, and those for $Q$ along the diagonals. The widest has small, spread-out
+# > weights.
+
 # %% tags=["hide-input"]
 for n in orders:
     printed = [float(Fraction(w)) for w in published(f"06.printed_weights.n{n}")]
@@ -183,6 +188,10 @@ show(
     "smallest leak."
 )
 
+# %% [markdown]
+# > The slopes are the orders: $p$ on the left and $q$ on the right. With 24 neighbours
+# > the error on B is the largest, and the leak by far the smallest.
+
 # %% tags=["hide-input"]
 for n in orders:
     p, q = np.polyfit(np.log(kappas[:6]), np.log(rms[n][:6]), 1)[0]
@@ -190,7 +199,7 @@ for n in orders:
     claim(f"06.order.q{n}", q)
 
 # %% [markdown]
-# The widest stencil is the worst at measuring B and by far the best at rejecting E. That
+# The widest stencil gives up accuracy on B to reject E, and that
 # is the right trade. An error in the gain is a known factor that can be divided out,
 # whereas leaked E brings its own sample variance.
 #
@@ -235,7 +244,7 @@ for n in orders:
 # %% [markdown]
 # ## The printed stencil has the wrong signs
 #
-# The paper also writes its stencil out, pixel by pixel. Here it is as printed: each
+# Eq. A4 writes the stencil out, pixel by pixel. Here it is as printed: each
 # weight multiplies the sum over some offsets, minus the sum over others.
 
 # %%
@@ -322,8 +331,10 @@ show(
 )
 
 # %% [markdown]
-# The three maps share one colour scale. The leakage sits at the scale of the pixels, where $\kappa$ is near $\pi$ and a high
-# order is no guarantee: there 16 neighbours do no better than 8.
+# > The leaked $\hat\chi_B$, on one colour scale. It sits at the scale of the pixels,
+# > where $\kappa$ is near $\pi$ and a high order is no guarantee: there 16 neighbours
+# > do no better than 8.
+#
 #
 # Dividing the leaked power by $\ell^4$ turns it into a spurious B spectrum, which should be
 # $\langle\lambda^2\rangle\,C_\ell^{EE}$ at $\kappa = \ell\Delta$. We sum the series for
@@ -393,6 +404,10 @@ show(
     "multipoles, except for 24 neighbours."
 )
 
+# %% [markdown]
+# > **Fig. 10**, on the left: with 1′ pixels every stencil leaks far less than lensing.
+# > On the right, with 10′ pixels, only the widest does so at high $\ell$.
+
 # %% tags=["hide-input"]
 fine = leakage(8, ell, ARCMIN)
 table(
@@ -426,26 +441,47 @@ claim(
 # With 1′ pixels the nearest neighbours are enough: the leakage stays far below both the
 # lensing signal and the noise. With 10′ pixels they still suffice for the tensor peak
 # near $\ell = 100$, but the leakage overtakes lensing at high $\ell$, which then needs
-# 24 neighbours or smaller pixels. The pure estimator of [Smith (2006)](../docs/bibliography.md) takes no differences of the
-# data at all. It moves the derivatives onto the weights, which are smooth and known.
+# 24 neighbours or smaller pixels. The pure estimator of
+# [Smith (2006)](../docs/bibliography.md) takes no differences of the data at all. It
+# moves the derivatives onto the weights, which are smooth and known.
 
 # %% [markdown]
-# ## Things to try
+# ## Exercises
 #
-# Spend the 24 neighbours on the gain instead. Which orders $(p, q)$ can be reached?
-#
-# ```python
-# solve(6, 4, 4)
-# ```
-#
-# How large may a pixel be, before 8 neighbours leak as much as lensing at $\ell = 1000$?
-#
-# ```python
-# [leakage(8, 1000, size * ARCMIN) / theory.bb[1000] for size in (2, 4, 6)]
-# ```
-#
-# Round the 24 weights to two decimals. How much of their advantage survives?
-#
-# ```python
-# chi_b(weights[24].round(2), q_map, u_map).std() / chi_e.std()
-# ```
+# **1.** Spend the 24 neighbours on the gain instead. Which of the orders
+# $(p, q) = (4, 4)$, $(4, 6)$ and $(6, 4)$ can be reached?
+
+# %% tags=["answer"]
+for p, q in (4, 4), (4, 6), (6, 4):
+    try:
+        print((p, q), "leaves", len(solve(6, p, q)[1]), "free directions")
+    except AssertionError:
+        print((p, q), "cannot be reached")
+
+# %% [markdown] tags=["answer"]
+# Only $(4, 4)$, which 16 neighbours reach already. To get $q = 6$ from a $5\times5$
+# square, the gain has to drop to $p = 2$, as in Table II.
+
+# %% [markdown]
+# **2.** How large may a pixel be, before 8 neighbours leak as much as lensing at
+# $\ell = 1000$?
+
+# %% tags=["answer"]
+for size in 2, 4, 6:
+    print(f"{size}′: {leakage(8, 1000, size * ARCMIN) / theory.bb[1000]:.2f}")
+
+# %% [markdown] tags=["answer"]
+# A little over 4′. The leaked power grows about as the fourth power of the size.
+
+# %% [markdown]
+# **3.** Round the weights of the widest stencil to two decimals. How much of its
+# advantage survives at $\kappa = 0.1$?
+
+# %% tags=["answer"]
+for name, w in ("exact", weights[24]), ("rounded", weights[24].round(2)):
+    leak_by_angle = gain_and_leak(stencil(w), 0.1)[1]
+    print(f"{name}: RMS leak of {np.sqrt(np.mean(abs(leak_by_angle) ** 2)):.1e}")
+
+# %% [markdown] tags=["answer"]
+# None of it: the leak is now worse than that of 8 neighbours. The weights must cancel
+# the low orders exactly, which is why Table II prints them as fractions.

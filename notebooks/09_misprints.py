@@ -7,23 +7,32 @@
 #
 # | Where | What holds |
 # |---|---|
-# | §II, App. A | The two definitions of $\chi_B$ have opposite signs. |
+# | Eqs. 4 and A1 | The two definitions of $\chi_B$ have opposite signs. |
 # | §III | The Laplacian loses the monopole, but keeps the dipole. |
-# | §III, §V B | On a disc a weight's power decays as $\ell^{-(2n+5)}$, not $\ell^{-(2n+4)}$. |
-# | §IV | "c.c." must conjugate the field but not the multipole. |
-# | §IX | The mode-counting sum is an inverse variance, not a variance. |
-# | Table I | $T/S$ is not defined. We infer a ratio of temperature quadrupoles. |
-# | Table I | The lowest multipole is not stated. We use $\ell = 10$. |
-# | Table I | The pixels and the band widths are not stated. [Both move](05_forecast_table.ipynb) the error on lensing. |
-# | Table I | The weight of the ordinary estimator is not stated. [It moves](05_forecast_table.ipynb) the last row by a factor of 3. |
-# | App. A | The stencil's signs are wrong. |
+# | Eqs. 10 and 26 | On a disc a weight's power decays as $\ell^{-(2n+5)}$, not $\ell^{-(2n+4)}$. |
+# | Eq. 14 | "c.c." must conjugate the field but not the multipole. |
+# | Eq. 36 | The mode-counting sum is an inverse variance, not a variance. |
+# | Eq. A4 | The stencil's signs are wrong. |
 # | Table II | The headings of the last two columns are exchanged. |
 # | Table II | One exponent is off by one. |
-# | App. C | The noise term lacks $2\ell+1$. |
-# | App. C | The signal spectra lack $2\ell'+1$. |
-# | App. C | The terms linear in $W_1$ have the wrong sign for the paper's own $\eth$. |
-# | App. C | The second 3j symbol needs $\pm s'$ in place of $s'$. |
-# | App. C | $\sigma_1^2$ and $\sigma_2^2$ are twice the diagonal that they stand for. |
+# | Eq. C2 | The noise term lacks $2\ell+1$. |
+# | Eq. C7 | The signal spectra lack $2\ell'+1$. |
+# | Eq. C7 | The terms linear in $W_1$ have the wrong sign for the paper's own $\eth$. |
+# | Eq. C8 | The second 3j symbol needs $\pm s'$ in place of $s'$. |
+# | Eq. C12 | $\sigma_1^2$ and $\sigma_2^2$ are twice the diagonal that they stand for. |
+#
+# These are the choices that Table I leaves open. The first two are tested below, and
+# [notebook 05](05_forecast_table.ipynb) shows how the table moves with the others.
+#
+# | Not stated | Our choice |
+# |---|---|
+# | The meaning of $T/S$ | A ratio of temperature quadrupoles |
+# | The lowest band | $10 \le \ell < 30$ |
+# | Where the survey's edge is cut | At 5% of the mean hits |
+# | How the survey's depth is defined | By the total sensitivity of the cap |
+# | What the ordinary estimator's weight is optimised against | Noise, lensing B and leaked E |
+# | The pixels | nside 512 |
+# | Whether lensing includes nonlinear structure | It does. |
 
 # %% tags=["hide-input"]
 from itertools import combinations_with_replacement
@@ -51,8 +60,8 @@ def misprint(name, printed, right, note):
 # %% [markdown]
 # ## The sign of $\chi_B$
 #
-# Section II defines $\chi_B = -\operatorname{Im}\bar\eth\bar\eth(Q + iU)$, with
-# $\bar\eth = -(\partial_x - i\partial_y)$. Appendix A writes
+# Eq. 4 defines $\chi_B = -\operatorname{Im}\bar\eth\bar\eth(Q + iU)$, with
+# $\bar\eth = -(\partial_x - i\partial_y)$. Eq. A1 has
 # $\chi_B = (\partial_x^2 - \partial_y^2)U - 2\partial_x\partial_yQ$. We apply both to a B
 # wave. The sign drops out of BB, but reverses the correlation with $\chi_E$.
 
@@ -98,7 +107,7 @@ misprint("dipole", 0.0, laplacian[150] / z[150], "It loses only the monopole.")
 # %% [markdown]
 # ## How fast a weight's power decays
 #
-# If $n$ derivatives of a weight vanish at its edge, section III gives
+# If $n$ derivatives of a weight vanish at its edge, Eq. 10 gives
 # $|\tilde W|^2 \propto \ell^{-2(n+2)}$. The transform of $(1 - r^2)^{n+1}$ in $D$
 # dimensions is proportional to $J_\nu(\ell)/\ell^\nu$, with $\nu = n + 1 + D/2$. We
 # measure the slope of its envelope.
@@ -119,13 +128,13 @@ table(
 
 # %% [markdown]
 # The printed exponent is the one for a line. The correction rescues an argument of
-# section V B: with the printed exponent, its integral would diverge logarithmically at the
-# very $n = \lambda/2 - 1$ that it arrives at. [Notebook 01](01_chi_b_leakage.ipynb)
-# measures the decay and the aliasing directly.
+# section V B: with the printed exponent, the integral of Eq. 26 would diverge
+# logarithmically at the very $n = \lambda/2 - 1$ that it arrives at.
+# [Notebook 01](01_chi_b_leakage.ipynb) measures the decay and the aliasing directly.
 #
 # ## Mode counting gives an inverse variance
 #
-# Section IX sets a bandpower's variance equal to $F_b\,\Delta_b^2$, with
+# Eq. 36 sets a bandpower's variance equal to $F_b\,\Delta_b^2$, with
 #
 # $$F_b = \tfrac12 f_{\rm sky}\sum_{\ell\in b}(2\ell+1)\left(\frac{C_\ell}{C_\ell + N_\ell}\right)^2 .$$
 #
@@ -208,10 +217,15 @@ show(
 )
 
 # %% [markdown]
+# > Read as a ratio of quadrupoles, $T/S$ matches Table I for any lowest multipole from
+# > 10 to 30. Read as $r$, it crosses the paper's value only on the steep part of the
+# > curve.
+
+# %% [markdown]
 # Below $\ell = 10$ the count includes the reionisation bump, which a cap 20° across cannot
-# resolve, and the forecast changes tenfold. From 10 to 30 it barely moves. There the ratio
-# of quadrupoles matches Table I and $r$ is far off. Read as $r$, the table would need a cut
-# on the steep part of the curve, inside the bump.
+# resolve, and the forecast changes tenfold. From 10 to 30 it moves by 14%. To read
+# the table as $r$, we would have to cut the bump itself in two.
+#
 #
 # **This is an inference**, so we report both $T/S$ and $r$. Our bands start at
 # $\ell = 10$, half a wave across the cap, and follow the paper's from 30.
@@ -219,7 +233,7 @@ show(
 #
 # ## Appendix A: the stencil and Table II
 #
-# The simplest stencil has $w_1 = 1$ and $w_2 = 1/2$. As printed, its $U$ part is
+# The simplest stencil has $w_1 = 1$ and $w_2 = 1/2$. As Eq. A4 prints it, its $U$ part is
 # $u_{i-1,j} + u_{i,j-1} - u_{i+1,j} - u_{i,j+1}$, a first difference, and its $Q$ part has
 # the opposite sign to the appendix's own $\chi_B$. We apply it, and the true second
 # differences, to waves that advance $\kappa = 0.01$ radians per pixel.
@@ -255,7 +269,7 @@ misprint("stencil", rows[0][1], rows[1][1], note)
 #
 # To test the rest we need a reference that uses none of the paper's algebra. We take a few
 # scattered pixels, random weights and a sky with $\ell \le 6$, and write out the spin
-# harmonics. Their signs must obey the paper's rule
+# harmonics. Their signs must obey Eq. 3,
 # $\eth\,{}_sY = \sqrt{(\ell-s)(\ell+s+1)}\;{}_{s+1}Y$, which we check.
 
 
@@ -287,7 +301,7 @@ for s in (-2, -1, 0, 1):
     )
 
 # %% [markdown]
-# The pseudo-multipole of section IV is linear in the map, so we can feed it every mode of
+# The pseudo-multipole of Eq. 14 is linear in the map, so we can feed it every mode of
 # the sky in turn and add up the squares. As in Appendix C, the pixel area is 1.
 
 # %%
@@ -330,11 +344,11 @@ sky_modes = np.array(sky_modes)
 # %% [markdown]
 # ## Section IV: what "c.c." means
 #
-# The pure multipole is printed as a term in $Q + iU$ "plus its complex conjugate". Taken
+# Eq. 14 prints the pure multipole as a term in $Q + iU$ "plus its complex conjugate". Taken
 # literally that is a real number, which a multipole with $m \ne 0$ is not. The conjugate
 # must be that of the term at $-m$, times $(-1)^m$, as in `bandpower` above. On the whole
 # sky, with $W = 1$, only that reading returns the $B_{\ell m}$ that was put in. The
-# multipoles of $W_1$ and $W_2$ in Appendix C need the same care: the harmonic of negative
+# multipoles of $W_1$ and $W_2$ in Eqs. C4 and C5 need the same care: the harmonic of negative
 # spin goes with the conjugate weight.
 
 # %%
@@ -356,7 +370,7 @@ misprint("conjugate", (half + half.conj()).imag, b_42.imag, note)
 # ## Appendix C: the noise term
 #
 # Noise of unit variance is a sum of independent spikes, one in $Q$ and one in $U$ at each
-# pixel. The printed term has one factor of $1/4\pi$ per multipole, where the sum over $m$
+# pixel. Eq. C2 has one factor of $1/4\pi$ per multipole, where the sum over $m$
 # gives $(2\ell+1)/4\pi$.
 
 # %%
@@ -377,8 +391,8 @@ misprint("noise", printed, direct, "A factor 2ℓ + 1 is missing.")
 # %% [markdown]
 # ## Appendix C: the signal term
 #
-# The signal term is quadratic in the weights' multipoles: $W$ for $W_0$, the
-# gradient and curl parts $G$, $C$ of $W_1$, and $E$, $B$ of $W_2$. Its nine spectra are
+# The signal term (Eq. C6) is quadratic in the weights' multipoles: $W$ for $W_0$, the
+# gradient and curl parts $G$, $C$ of $W_1$, and $E$, $B$ of $W_2$. Its nine spectra (Eq. C7) are
 # printed as integrals of three $d$ functions. We list their indices and signs as printed.
 
 # %%
@@ -470,7 +484,7 @@ misprint("cross_sign", printed_term(0, 1, mend=True), direct_term(0, 1), note)
 # With $2\ell' + 1$ restored every term has the right size. The two that are linear in
 # $W_1$ have the wrong sign, so $C^{WG}$, $C^{GE}$ and $C^{CB}$ must be reversed. That
 # amounts to the other sign convention for spin-1 harmonics. Minimising the printed expression
-# and putting the result into the estimator of section IV would give $W_1 = -\eth W_0$,
+# and putting the result into Eq. 14 would give $W_1 = -\eth W_0$,
 # which adds to the leakage. The package's spectra are the printed ones with these repairs.
 # Its scalar multipoles carry a minus sign, which we undo here.
 
@@ -486,7 +500,7 @@ for name in as_printed:
 # %% [markdown]
 # ## Appendix C: the 3j identity
 #
-# To turn those integrals into sums, the paper offers
+# To turn those integrals into sums, the paper offers Eq. C8:
 #
 # $$\begin{aligned}
 # &\int_{-1}^1 dz\;d^\ell_{s,\pm s'}\,d^{\ell'}_{2,\pm2}\,d^{\ell''}_{2-s,\,\pm2\mp s'} \\
@@ -524,7 +538,7 @@ misprint("three_j", printed, integral, "The entry s′ should be ±s′.")
 # %% [markdown]
 # ## Appendix C: the preconditioner
 #
-# The preconditioner is said to be the diagonal of the matrix, with
+# The preconditioner (Eqs. C11 and C12) is said to be the diagonal of the matrix, with
 # $\sigma_1^2 = \sum_\ell\frac{2\ell+1}{4\pi}(C^{GG}_\ell + C^{CC}_\ell)$ as the signal's
 # part for $W_1$. A diagonal entry is the bandpower of a weight that is 1 in one pixel and
 # zero elsewhere, which we can sum directly. Its noise part is printed as plain
@@ -554,20 +568,33 @@ misprint("diagonal", *diagonals[1], "It counts both components of the weight.")
 # %% [markdown]
 # The printed $\sigma_1^2$ and $\sigma_2^2$ add up the real and imaginary parts of the
 # weight, and so need a half. The noise needs a factor that depends on the band and the
-# spin. A preconditioner changes the number of steps but never the answer. The package's
-# `preconditioner="paper"` is the true diagonal, as the paper's words describe it.
+# spin. A preconditioner changes the number of steps but never the answer. Our
+# `core.diagonal` is the true diagonal, as the paper's words describe it.
 
 # %% [markdown]
-# ## Things to try
+# ## Exercises
 #
-# Does reversing $W_1$ matter? Compare the bandpower of the test case with either sign.
-#
-# ```python
-# bandpower(weights, sky_modes), bandpower(weights * [[1], [-1], [1]], sky_modes)
-# ```
-#
-# Which lowest multipole would match Table I, if $T/S$ meant $r$?
-#
-# ```python
-# [pcl.mode_counting(survey, theory, pcl.Bands([x, 1030])).sigma_r for x in (5, 6, 7)]
-# ```
+# **1.** Does the sign of $W_1$ matter to the bandpower of the test case? Which of its
+# terms change?
+
+# %% tags=["answer"]
+as_given = bandpower(weights, sky_modes)
+reversed_w1 = bandpower(weights * [[1], [-1], [1]], sky_modes)
+print(f"{as_given:.1f} as given, and {reversed_w1:.1f} with W1 reversed")
+assert np.isclose(as_given - reversed_w1, 2 * (direct_term(0, 1) + direct_term(1, 2)))
+
+# %% [markdown] tags=["answer"]
+# It does, through the two terms that are linear in $W_1$. For these random weights they
+# are a small part of the total. For pure weights they are what cancels the leakage.
+
+# %% [markdown]
+# **2.** Which lowest multipole would match the first row of Table I, if $T/S$ meant
+# $r$?
+
+# %% tags=["answer"]
+for lowest in 5, 6, 7:
+    counted = pcl.mode_counting(survey, theory, pcl.Bands([lowest, 1030]))
+    print(f"from l = {lowest}: {counted.sigma_r:.4f}, against {target}")
+
+# %% [markdown] tags=["answer"]
+# About $\ell = 5$. That is a wave 72° long, which a cap 20° across cannot measure.

@@ -112,7 +112,10 @@ show(
 )
 
 # %% [markdown]
-# The edge makes B near the edge, where the paper's counterterms cancel it. The filter
+# > The filter removes stripes along the scans. The edge alone makes B only near the edge,
+# > but after the filter there is B all over the patch.
+#
+# The paper's counterterms (Eq. 14) cancel the B from the edge. The filter
 # removes stripes, and a stripe is neither E nor B. So it makes B all over the patch, where
 # no counterterm can reach.
 #
@@ -193,8 +196,13 @@ show(
 )
 
 # %% [markdown]
-# Ignoring the filter gives a large bias, with error bars that are far too small. Both of the
-# others are unbiased and know their own errors, but those errors differ greatly.
+# > With the filter ignored, BB lies far above the input. The other two estimators are
+# > unbiased, and QML scatters far less.
+#
+# Ignoring the filter also makes the quoted errors six or seven times too small. The first band
+# of pseudo-$C_\ell$ scatters by 1.3 of its error bars here. That band has few modes and long
+# tails, so 120 skies fix its scatter only to ±0.13. The next 1,080 seeds
+# give 1.03.
 #
 # ## Winning back the error
 #
@@ -308,7 +316,9 @@ show(
 )
 
 # %% [markdown]
-# With few pairs QML is no better than the taper. Its error then falls towards the bound, as
+# > With 100 pairs QML is no better than the taper, and with 600 it is near the bound.
+#
+# Its error falls as
 # the skies fill out the patterns that the filter can make. A larger survey has more patterns,
 # and [needs more skies](../docs/filters.md#how-many-skies). These errors are approximate, so
 # we hold the last estimator against our 120 skies, and ask whether more pairs would help.
@@ -395,7 +405,7 @@ quoted = r"Quoted $1000\,\sigma(r)$, without foregrounds"
 table(rows, ["Filters", *[f"Bias, {x}" for x in names], "Null tests failed", quoted])
 
 # %% [markdown]
-# With one filter for both, BB is biased by many error bars. Many of the skies give a warning,
+# With one filter for both, BB is biased by many error bars. Half of the skies give a warning,
 # and all fail the null test. With their own filters the bias is gone and the test passes. The
 # quoted error is then larger, and honest.
 #

@@ -69,7 +69,8 @@ c = sum(p) + np.diag(noise)
 # %% [markdown]
 # ## The bound, and the error of any weight
 #
-# The optimal bound comes from the Fisher matrix, $F_{ab} = \frac12 {\rm tr}(C^{-1} P_a C^{-1} P_b)$.
+# The optimal bound comes from the Fisher matrix,
+# $F_{ab} = \frac12 {\rm tr}(C^{-1} P_a C^{-1} P_b)$.
 
 # %%
 inverse = linalg.inv(c)
@@ -78,7 +79,8 @@ fisher = np.array([[np.sum(a * b.T) / 2 for a in whitened] for b in whitened])
 bound = np.sqrt(np.diag(linalg.inv(fisher)))[wanted]
 
 # %% [markdown]
-# A pseudo-bandpower is $(Wd)^T C^\alpha\,(Wd)$, as in [notebook 02](02_analytic_cap.ipynb). A
+# A pseudo-bandpower is $(Wd)^T C^\alpha\,(Wd)$, the paper's Eq. 18, as in
+# [notebook 02](02_analytic_cap.ipynb). A
 # band has few modes on the patch, so we factor $C^\alpha = LL^T$ with only as many columns.
 # healpy checks that this is the usual sum over multipoles.
 
@@ -98,8 +100,8 @@ summed = np.sum(((2 * ell + 1) * ell * (ell + 1))[30:70] * pseudo_cl[30:70])
 assert np.isclose(summed, survey.pixel_area**2 * np.sum((d @ roots[2]) ** 2), rtol=1e-4)
 
 # %% [markdown]
-# Band $a$ then responds to band $b$ by $M_{ab} = W^T (C^\alpha * P_b)\,W$. Two pseudo-bandpowers
-# have the covariance $2\,\lVert (WL_a)^T C\,(WL_b) \rVert^2$, and $M^{-1}$ decouples them.
+# Band $a$ then responds to band $b$ by $K_{ab} = W^T (C^\alpha * P_b)\,W$. Two pseudo-bandpowers
+# have the covariance $2\,\lVert (WL_a)^T C\,(WL_b) \rVert^2$, and $K^{-1}$ decouples them (Eq. 13).
 
 
 # %%
@@ -117,7 +119,8 @@ def errors(weights):
 # %% [markdown]
 # ## Four kinds of weight
 #
-# The optimised weight is the ansatz itself, $W = [C^\alpha * C]^{-1}\mathbf 1$. The FKP weight is
+# The optimised weight is the ansatz itself, $W = [C^\alpha * C]^{-1}\mathbf 1$ (Eq. 17).
+# The FKP weight (Eq. B1) is
 # that of [Feldman, Kaiser & Peacock (1994)](../docs/bibliography.md). The tapers are raised
 # cosines, which we call C1 and NaMaster calls C2. The shortest is two pixels long.
 
@@ -174,6 +177,10 @@ show(
 )
 
 # %% [markdown]
+# > Left: optimised weights come closest to the bound in every band. FKP and the uniform
+# > weight coincide. Right: the optimised weight is even inside the footprint, and
+# > swings high and low along its rims.
+#
 # **Yes, the ansatz helps, but there is little to win.** It is the best of the four in every
 # band, and on average it halves the gap to the bound, from about 8% to about 4%. Most of the
 # gain is in the lowest band, whose error falls by nearly a tenth.
@@ -189,11 +196,17 @@ show(
 # spectrum is much steeper.
 
 # %% [markdown]
-# ## Things to try
+# ## Exercises
 #
-# Make the noise a hundred times larger in RMS, by changing the line that sets it, and run the
-# notebook again. Where does FKP now part from the uniform weight?
-#
-# ```python
-# noise = (100 * survey.noise) ** 2 / 2
-# ```
+# **1.** How much noisier must the map be for FKP to part from the uniform weight?
+# Compare its weight in the noisiest pixel with that in the quietest, in the band
+# 190–230.
+
+# %% tags=["answer"]
+for times in 1, 10, 100:
+    fkp = 1 / (tt[190:230].mean() + times**2 * white)
+    print(f"{times} times the noise's RMS: {fkp.min() / fkp.max():.2f}")
+
+# %% [markdown] tags=["answer"]
+# Nearly a hundred times. Until then the temperature is above the noise in every pixel,
+# and all pixels are equally good.

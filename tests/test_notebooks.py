@@ -1,6 +1,7 @@
 """What nbval does not check about the stored notebooks."""
 
 import tomllib
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ from purecl_nb.paper.claims import published
 README = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
 COLUMNS = ("t_over_s", "sigma_alens")
 SOURCES = notebook_sources(resource("notebooks"))
+LESSONS = [x for x in SOURCES if x.name[:2] not in ("08", "12")]
 each_notebook = pytest.mark.parametrize("source", SOURCES, ids=lambda path: path.stem)
 
 
@@ -62,6 +64,17 @@ def test_the_title_carries_the_number(source):
     assert read_stored(source).cells[0].source.startswith(f"# {source.name[:2]}. ")
 
 
+def has_figure(cell):
+    return any("image/png" in x.get("data", {}) for x in cell.get("outputs", []))
+
+
+@pytest.mark.parametrize("source", LESSONS, ids=lambda path: path.stem)
+def test_every_figure_has_a_caption(source):
+    cells = pairwise(read_stored(source).cells)
+    bare = [x.id for x, after in cells if has_figure(x) and after.source[:2] != "> "]
+    assert bare == []
+
+
 def test_the_readme_shows_the_stored_table():
     rows = collect_records({s.stem: read_stored(s) for s in SOURCES})["table1"]
     assert len(rows) == 6
@@ -70,19 +83,21 @@ def test_the_readme_shows_the_stored_table():
         assert " | ".join(str(x) for pair in pairs for x in pair) in README
 
 
-def test_the_readme_quotes_the_stored_results_beyond_the_paper():
-    beyond = collect_records({s.stem: read_stored(s) for s in SOURCES})["beyond"]
-    limits = [row["t_over_s"] for row in beyond["ordinary_windows"][1:]]
+def test_the_readme_quotes_the_stored_results():
+    records = collect_records({s.stem: read_stored(s) for s in SOURCES})
+    beyond, rows = records["beyond"], records["table1"]
+    ours = [rows["ordinary"][x] / rows["realistic_masked"][x] for x in COLUMNS]
+    same_bands = [x for x in beyond["readings"] if x["lmin"] == 10]
+    best = max(same_bands, key=lambda x: x["gain_t_over_s"])
     tapers, sat = beyond["tapers"], beyond["so_sat"]
     temperature = beyond["temperature"]["mean_over_bound"]
     quoted = [
-        f"from {min(limits):.2g} to {max(limits):.2g}",
-        f"set to zero have {tapers['holes_set_to_zero']:.1f} times",
-        f"round the holes has {tapers['masked']:.1f} times",
-        f"the factor is {tapers['no_mask']:.1f}",
-        f"{sat['sigma_r_standard_mask']:.2g} with the collaboration's taper",
-        f"{sat['sigma_r_optimised']:.2g} with optimised weights",
-        f"{temperature['optimised'] - 1:.0%} above the optimal bound",
+        f"{ours[0]:.1f} times and that on lensing {ours[1]:.1f} times",
+        f"gives {best['gain_t_over_s']:.0f} and {best['gain_sigma_alens']:.0f}",
+        f"then have {min(tapers['holes_set_to_zero'], tapers['masked']):.1f} times",
+        f"without holes {tapers['no_mask']:.1f} times",
+        f"from {sat['sigma_r_standard_mask']:.2g} to {sat['sigma_r_optimised']:.2g}",
+        f"{temperature['optimised'] - 1:.0%} above the smallest possible",
         f"{temperature['uniform'] - 1:.0%} for a uniform weight",
     ]
     assert [words for words in quoted if words not in README] == []

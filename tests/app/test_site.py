@@ -36,7 +36,7 @@ INSPECT = """async () => {
 CLIPPED = """() => {
     const article = document.querySelector("article") ?? document.body;
     const edge = article.getBoundingClientRect().right + 1;
-    return [...article.querySelectorAll("div.math svg, table.claims")]
+    return [...article.querySelectorAll("div.math svg, table.claims, table.table1")]
         .filter(e => !e.ownerSVGElement && e.getBoundingClientRect().right > edge)
         .map(e => (e.closest("div.math") ?? e).textContent.trim().slice(0, 60));
 }"""
@@ -124,6 +124,16 @@ def test_the_slider_shows_one_frame_at_a_time(report, browser):
     first = shown.get_attribute("src")
     page.locator(".slider input").press("End")
     assert shown.count() == 1 and shown.get_attribute("src") != first
+
+
+def test_an_answer_is_folded_until_it_is_asked_for(report, browser):
+    page = browser.new_page(offline=True)
+    page.goto((report[0] / "notebooks/06_finite_differences.html").as_uri())
+    answers = page.locator("details.answer")
+    output = answers.first.locator(".cell_output")
+    assert answers.count() == 3 and not output.is_visible()
+    answers.first.locator("summary").click()
+    assert output.is_visible()
 
 
 def test_the_browser_check_finds_planted_faults(tmp_path, browser):
