@@ -114,8 +114,8 @@ print(
 
 # %% [markdown]
 # ## The optimal bound on any footprint
-#
-# The Fisher matrix is $F_{ab} = \frac12 {\rm tr}(C^{-1} P_a C^{-1} P_b)$, where $P_a$ is the
+# The optimal estimator (Eq. 19) has the inverse of the Fisher matrix as its covariance.
+# That matrix is $F_{ab} = \frac12 {\rm tr}(C^{-1} P_a C^{-1} P_b)$, where $P_a$ is the
 # covariance that bandpower $a$ would give alone. Draw a random field $p$ with covariance
 # $P_a$, and solve $Cx = p$ by conjugate gradients. The mean of $\frac12 x^T P_b\, x$ is then
 # $F_{ab}$, so one solve gives a whole row. The lowest bands have so few modes on the patch
@@ -285,6 +285,10 @@ show(
 )
 table(rows, ["Efficiency", *bands, "T/S"])
 
+# %% [markdown]
+# > The holes lower the efficiency most in the lowest bands, where the tensors are. QML
+# > lifts its three bands to the bound.
+
 # %% tags=["hide-input"]
 assert min(efficiency["masked, with QML"]) >= 0.9
 summary = {"lmin": int(low.edges[0]), "lmax": int(low.edges[-1]), "nside": 256}
@@ -383,6 +387,10 @@ show(
     "surveys. With holes even the best is about twice as large. Without holes, "
     "and on the wide survey, the best come close to 1."
 )
+
+# %% [markdown]
+# > Each point is one taper, and the black line is our optimised weights. With holes, no
+# > taper comes near it. Without them, the best ones do.
 
 # %% [markdown]
 # We measure each winner again, with more draws, and for the stand-in at nside 256.
@@ -530,6 +538,10 @@ rows = [
     for case, points in curves.items()
 ]
 table(rows, [r"$\sigma(r)$", "µK-arcmin", *(m.capitalize() for m in methods)])
+
+# %% [markdown]
+# > Optimised weights follow the bound as the survey deepens, while the ordinary
+# > estimator hardly improves at all.
 
 # %% [markdown]
 # Below about 2 µK-arcmin, lensing sets the floor unless it is removed. The ordinary estimator

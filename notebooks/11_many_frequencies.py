@@ -308,13 +308,16 @@ show(
 )
 
 # %% [markdown]
+# > The standard taper peaks in the deep southern field. The optimised weight is flatter, and
+# > makes more use of the shallow sky.
+#
 # Optimised weights gain about 5%. On a wide, smooth footprint with no holes, the standard
 # taper is already a good one. The optimised weight is flatter, because lensing B modes are a
 # large part of the noise, and they do not shrink where the hits are many.
 #
 # ## What red noise changes
 #
-# The paper says that its ansatz holds for any noise covariance, and the optimiser does take
+# The paper says that its ansatz (Eq. 17) holds for any noise covariance, and the optimiser does take
 # the red noise into its objective. Does that matter? We take the 145 GHz channel with
 # its pessimistic knee, at nside 64, and also optimise as if its noise were white.
 
