@@ -12,7 +12,6 @@
 # [glossary](../docs/glossary.md) explains their words.
 
 # %% tags=["hide-input"]
-import warnings
 
 import healpy as hp
 import matplotlib.pyplot as plt
@@ -486,8 +485,6 @@ claim("01.equivalence.nside1024", relative[1024][-1], digits=2)
 # *decoupling*, and `core.Estimator` carries it out. We build three
 # estimators, from the naive one to the pure one.
 #
-# The ordinary ones rightly warn that they can hardly tell E from B below our bands, at
-# $\ell < 10$. That weakness is what we came to see, so we turn this one warning off.
 
 # %%
 w0, w1, w2 = tapered(theta)
@@ -505,7 +502,6 @@ def build(survey, rows):
     )
 
 
-warnings.filterwarnings("ignore", "the decoupling is ill-conditioned.* band 2-10,")
 estimators = {name: build(survey, rows) for name, rows in choices.items()}
 
 # %% [markdown]

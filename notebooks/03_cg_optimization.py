@@ -9,7 +9,6 @@
 # Appendix C, with Figs. 3 and 4.
 
 # %% tags=["hide-input"]
-import warnings
 from itertools import islice, product
 
 import healpy as hp
@@ -560,8 +559,6 @@ table([*rows, paper], header, digits=2)
 # bump, the efficiency doubles. The band 30–70 loses less, to the steep rise of EE above it.
 
 # %%
-# One of these skies gives weights that hardly tell E from B in the guard band.
-warnings.filterwarnings("ignore", "the decoupling is ill-conditioned.* band 2-10,")
 skies = {
     "as it is": theory.ee,
     "without the bump": np.r_[np.full(12, theory.ee[20]), theory.ee[12:]],

@@ -7,7 +7,6 @@
 # cost? This notebook covers section VIII, with Figs. 5 to 9, and uses only `purecl_nb.core`.
 
 # %% tags=["hide-input"]
-import warnings
 from dataclasses import replace
 
 import healpy as hp
@@ -232,13 +231,8 @@ table(rows, ["FKP over optimised, on", "2–30", "30–70"])
 # the mean pseudo-BB of each band into its three sources, and divide by the response to a
 # flat spectrum so that all are in µK². For comparison, the *ordinary* estimator gets the
 # scalar weight that has the least mean pseudo-BB, leaked E included.
-#
-# That estimator warns that it can hardly tell E from B in the guard band, below $\ell = 10$.
-# We turn this one warning off, since an exercise of [notebook 05](05_forecast_table.ipynb)
-# shows that it does not affect the forecasts.
 
 # %%
-warnings.filterwarnings("ignore", "the decoupling is ill-conditioned.* band 2-10,")
 ordinary_weights = steps.optimize_weights(masked, theory, BANDS, counterterms=False)
 
 
@@ -461,10 +455,11 @@ table(rows, ["Estimator", *header, "BB error, flat over ours: least", "greatest"
 # $\sigma(r)$ at 20 and at 100 µK-arcmin, on coarse pixels.
 
 # %% tags=["answer"]
+from_30 = core.Bands(BANDS.edges[1:5])
 for depth in 20, 100:
     quick, sigma_r = stand_in(depth=depth, nside=64, fwhm=60), {}
     for counterterms in True, False:
-        found = core.optimize_weights(quick, theory, low, counterterms=counterterms)
+        found = core.optimize_weights(quick, theory, from_30, counterterms=counterterms)
         one, covariance = steps.sampled_errors(found, theory, accuracy=0.05)
         sigma_r[counterterms] = core.forecast(one, theory, covariance).sigma_r
     print(f"{depth} µK-arcmin: {sigma_r[False] / sigma_r[True]:.1f} times")

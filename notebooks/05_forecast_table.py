@@ -8,7 +8,6 @@
 # Like the paper's, its errors leave out foregrounds.
 
 # %% tags=["hide-input"]
-import warnings
 from dataclasses import asdict, replace
 from itertools import product
 
@@ -108,8 +107,7 @@ on_cap
 # shows what that changes.
 #
 # The last three rows use the stand-in survey of [notebook 04](04_realistic_survey.ipynb).
-# They carry Monte Carlo uncertainties, while the first three are exact. As in notebook 04, we
-# turn off the ordinary estimator's warning about the guard band. The last exercise tests it.
+# They carry Monte Carlo uncertainties, while the first three are exact.
 
 
 # %%
@@ -122,7 +120,6 @@ def forecast(pair, lmin=2):
     return core.forecast(pair[0], theory, pair[1], lmin=lmin)
 
 
-warnings.filterwarnings("ignore", "the decoupling is ill-conditioned.* band 2-10,")
 masked = stand_in()
 analyses = {
     "cap_counterterms": (estimator, covariance),
@@ -519,8 +516,8 @@ forecast(steps.sampled_errors(replace(best, sets=sets), theory, accuracy=0.05))
 # optimised weights.
 
 # %% [markdown]
-# **3.** The ordinary estimator warns that its guard band, $\ell$ = 2–10, is
-# ill-conditioned. Does that inflate our last row? Compare with bands that start at 2,
+# **3.** The ordinary estimator can hardly tell E from B in its guard band, $\ell$ = 2–10.
+# Does fitting that band inflate our last row? Compare with bands that start at 2,
 # and so need no guard.
 
 # %% tags=["answer"]

@@ -10,9 +10,13 @@ from graphlib import TopologicalSorter
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 from packaging.requirements import Requirement
+from support.surveys.small import BANDS, small_survey
+
+import purecl_nb as pcl
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -173,3 +177,12 @@ def test_the_constraints_pin_everything_to_an_allowed_version():
 
 def test_no_notebook_imports_the_commands():
     assert [x for x in imports("notebooks") if x[1].startswith("purecl_nb.app")] == []
+
+
+def test_every_warning_of_ours_has_our_class():
+    calls = [(f, x) for f, x in nodes("purecl_nb") if isinstance(x, ast.Call)]
+    plain = {f for f, call in calls if ast.unparse(call.func) == "warnings.warn"}
+    assert plain == {"warning.py"}
+    with pytest.warns(pcl.PureclWarning, match="not zero in") as caught:
+        pcl.pure_weights(small_survey(), np.ones(12 * 16**2), BANDS)
+    assert caught[0].filename == __file__

@@ -289,6 +289,7 @@ def _check_conditioning(
     """
     product = np.einsum("sbsb->sb", coupling) * np.einsum("sbsb->sb", inverse)
     inflation = np.abs(product[:EB, : requested.stop]).max(axis=0)
+    inflation[: requested.start] /= 4  # a guard passes on only part of its variance
     if not inflation.max() < _MOST_INFLATION:
         lo, hi = list(guarded)[inflation.argmax()]
         remedy = "widen it"

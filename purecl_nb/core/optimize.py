@@ -1,6 +1,5 @@
 """The weights with the least mean pseudo-bandpower (sections V and VII, App. C)."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ from purecl_nb.core.bands import Bands, is_guard, measured_bands, with_guards
 from purecl_nb.core.conjugate import Operator, solve
 from purecl_nb.core.objective import Objective, SignalPlusNoise, diagonal, two_level
 from purecl_nb.core.survey import Survey, Theory
+from purecl_nb.core.warning import warn
 from purecl_nb.core.weights import BandWeights, Convergence, Weights
 
 Preconditioner = Callable[[SignalPlusNoise], Operator]
@@ -141,11 +141,10 @@ def gathered(survey: Survey, bands: Bands, solved: Iterable[BandWeights]) -> Wei
     for one in sets:
         for name, record in ("E", one.e_convergence), ("B", one.b_convergence):
             if record and not (record.converged or is_guard(bands, one.lo, one.hi)):
-                warnings.warn(
+                warn(
                     f"the {name} weights of band {one.lo}-{one.hi} did not converge in "
                     f"{record.steps} steps: the spectra are still unbiased, but their "
-                    "errors may be larger than they need be",
-                    stacklevel=3,
+                    "errors may be larger than they need be"
                 )
     sets[-1] = replace(sets[-1], hi=survey.lmax + 1)  # serves the guards above too
     return Weights(survey, bands, tuple(sets))

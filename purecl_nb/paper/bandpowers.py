@@ -30,8 +30,8 @@ def show_bandpowers(
     shown = bands.edges[1:] <= top
     for index, (label, error) in enumerate(errors.items()):
         shift = (index - (len(errors) - 1) / 2) * 0.2 * bands.widths
-        points = np.array([bands.ell + shift, mean, error])[:, shown]
-        ax.errorbar(*points, fmt="os^"[index % 3], ms=2.5, lw=1.2, label=label)
+        x, y, bar = np.array([bands.ell + shift, mean, error])[:, shown]
+        ax.errorbar(x, y, bar, fmt="os^"[index % 3], ms=2.5, lw=1.2, label=label)
     ell = np.arange(2, top)
     scale = ell * (ell + 1) / (2 * np.pi)
     ax.plot(ell, scale * getattr(theory, name)[ell], c="0.4", lw=0.7, label="theory")

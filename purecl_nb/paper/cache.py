@@ -6,7 +6,6 @@ import hashlib
 import inspect
 import os
 import pickle
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
@@ -15,6 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import platformdirs
 
+from purecl_nb.core.warning import warn
 from purecl_nb.disk import digest, draft_of, resource
 
 P = ParamSpec("P")
@@ -79,7 +79,7 @@ def _store(path: Path, result: Any) -> None:
         with draft_of(path) as draft, open(draft, "wb", opener=_owner_only) as file:
             file.write(hashlib.sha256(payload).digest() + payload)
     except OSError as error:
-        warnings.warn(f"the result was not cached: {error}", stacklevel=3)
+        warn(f"the result was not cached: {error}")
 
 
 def _load(path: Path) -> bytes | None:
@@ -125,7 +125,7 @@ def cached(function: Callable[P, R]) -> Callable[P, R]:
         try:
             path = _private_folder() / name
         except OSError as error:
-            warnings.warn(f"the result is not cached: {error}", stacklevel=2)
+            warn(f"the result is not cached: {error}")
             return function(*args, **kwargs)
         with _in_turn(path):
             if (payload := _load(path)) is not None:

@@ -1,7 +1,8 @@
 """What becomes of an estimator that another release pickled."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
+
+from purecl_nb.core.warning import warn
 
 LAYOUT = 1
 """Raise this whenever the attributes of an estimator, or of its parts, change."""
@@ -35,7 +36,7 @@ class Pickled:
             f"measure spectra: build a new {name} from its attribute `weights`, with "
             "the arguments that you gave it then"
         )
-        warnings.warn(self._advice, stacklevel=3)
+        warn(self._advice)
 
     if not TYPE_CHECKING:  # or any misspelt attribute would pass the type checker
 

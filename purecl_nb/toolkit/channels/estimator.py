@@ -1,6 +1,5 @@
 """Unbiased bandpowers between every two channels, from splits of their data."""
 
-import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -14,6 +13,7 @@ import numpy as np
 from purecl_nb.core.arrays import Integer, Real
 from purecl_nb.core.multipoles import BB, EB, ODD
 from purecl_nb.core.results import Spectra
+from purecl_nb.core.warning import warn
 from purecl_nb.core.weights import Weights
 from purecl_nb.toolkit.channels import errors, measured, nulls
 from purecl_nb.toolkit.channels.inputs import (
@@ -342,11 +342,10 @@ class JointEstimator(Pickled):
                 self.engine.surveys[channel.surveys[0]].filter
             )
             if count == 1 and not from_noise_maps:
-                warnings.warn(
+                warn(
                     f"{name} has one map, so its modelled noise bias is subtracted, "
                     "and any error in that model biases its spectra: give two splits "
-                    "or more",
-                    stacklevel=3,
+                    "or more"
                 )
             self._checks.channel(
                 maps[place],

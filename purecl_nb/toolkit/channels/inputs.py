@@ -1,6 +1,5 @@
 """Channels and their splits, brought to one footprint and band limit."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.warning import warn
 from purecl_nb.core.weights import Weights
 from purecl_nb.toolkit.checks.observed import observed
 from purecl_nb.toolkit.files.files import is_file
@@ -59,10 +59,7 @@ def aligned(
     if weights.survey.filter and not any(
         survey.filter for channel in channels.values() for survey in as_list(channel)
     ):
-        warnings.warn(
-            "the weights were made for filtered maps, but no channel has a filter",
-            stacklevel=3,
-        )
+        warn("the weights were made for filtered maps, but no channel has a filter")
     every = [survey for channel in channels.values() for survey in as_list(channel)]
     weights = _where_observed(weights, every)
     base, lmax = weights.survey, max(x.lmax for x in [weights.survey, *every])
@@ -156,11 +153,10 @@ def _where_observed(weights: Weights, surveys: list[Survey]) -> Weights:
     if kept.all():
         return weights
     base = part_of(weights.survey, kept)
-    warnings.warn(
+    warn(
         f"{np.count_nonzero(~kept)} of the weights' {pixels.size} pixels are missing "
         "from some split, and are cut. That brings no bias, but the sharp edge raises "
-        "the errors: make the weights for coadd(splits)",
-        stacklevel=4,
+        "the errors: make the weights for coadd(splits)"
     )
     sets = [replace(one, e=one.e[kept], b=one.b[:, kept]) for one in weights.sets]
     return Weights(base, weights.bands, tuple(sets))

@@ -122,6 +122,11 @@ def _excess(
     owes much of its variance to the sky below it, of which its own value says nothing.
     Each is divided by its response to a flat foreground, to put all pairs in one unit.
     """
+    if not spectra.pseudo:
+        raise ValueError(
+            "these spectra were pickled by an earlier release, which did not keep what "
+            "the fit of the sky needs: measure them again from the maps"
+        )
     engine, names = pairs.engine, list(pairs.channels)
     used = slice(engine.requested.stop)
     shapes, of_cmb = sky_shapes(cmb, kind), np.array([cmb.ee, cmb.bb])

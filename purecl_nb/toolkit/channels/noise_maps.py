@@ -1,6 +1,5 @@
 """Simulations made of the user's noise maps, such as sign flips, and our own skies."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,11 +7,12 @@ import numpy as np
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.multipoles import BB
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.channels.inputs import Described, as_list, listed_maps
 from purecl_nb.toolkit.channels.pairs import Channel
 from purecl_nb.toolkit.checks.observed import observed
 from purecl_nb.toolkit.files.sky import thinned
-from purecl_nb.toolkit.survey.map_values import each_warning_once
+from purecl_nb.toolkit.running.parallel import warnings_about
 
 FEWEST_NOISE_MAPS = 10
 FEWEST_SKIES = 600  # which leaves an error bar uncertain by 3%
@@ -33,7 +33,7 @@ def read_noise_maps(
     The splits of all the channels follow one another.
     """
     simulations = []
-    with each_warning_once():
+    with warnings_about("in the noise maps"):
         for simulation in noise:
             found = _one_simulation(channels, simulation, splits)
             simulations.append(np.array(found, np.float32))
@@ -85,11 +85,10 @@ def check_noise_level(channel: Channel, maps: Real, expected: Real) -> None:
     allowed = _MOST_MISMATCH * np.exp(3 * np.sqrt(2 / modes.sum()))
     if not 1 / allowed < ratio < allowed:
         source = "the splits show" if splits > 1 else "is subtracted from the map"
-        warnings.warn(
+        warn(
             f"{channel.name}: the noise maps hold {ratio:.2g} times the noise power "
             f"that {source}, so the errors are wrong: check their unit, and that each "
-            "has the noise of one split",
-            stacklevel=3,
+            "has the noise of one split"
         )
 
 

@@ -188,7 +188,8 @@ def _sampled(
         )
         crossed = alone / 2  # two independent noises give half the variance of one
         return {used: alone if len(used) == 2 else crossed for used in mixtures}, {}
-    covariances, of_gains = {}, {}
+    covariances: dict[Splits, Real] = {}
+    of_gains: dict[Splits, Real] = {}
     for splits in _four_at_a_time(len(channel.surveys)):
         among, unit = [channel.surveys[i] for i in splits], np.eye(len(splits))
         signal = joint_signal(engine, among, len(among) * [channel.name], sky)

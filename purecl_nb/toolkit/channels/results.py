@@ -72,7 +72,9 @@ class JointSpectra(Mapping[Pair, PairSpectra]):
     pseudo: dict[Pair, Real] = field(default_factory=dict)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update({"products": {}} | fields)  # an earlier release had none
+        vars(self).update(
+            {"products": {}, "pseudo": {}} | fields
+        )  # older ones lack them
 
     def vector(self, labels: Iterable[Label]) -> Real:
         """Return the bandpowers in the order of a `JointCovariance`'s `labels`."""

@@ -9,11 +9,11 @@ sky the same weight. That takes two things:
    channel is crossed with itself.
 """
 
-import warnings
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.channels.inputs import Described, as_list, coadd
 from purecl_nb.toolkit.channels.pairs import places
 from purecl_nb.toolkit.model.data_model import filter_groups
@@ -84,12 +84,11 @@ def warn_if_unlike(channels: Mapping[str, Described], sharing: list[list[str]]) 
             kinds.setdefault(kind, []).append(name)
     if len(kinds) > 1:
         found = "; ".join(f"{', '.join(x)}: {kind}" for kind, x in kinds.items())
-        warnings.warn(
+        warn(
             f"the pairs of channels cannot all weight the sky alike ({found}). A "
             "foreground of uneven brightness will not cancel between them, and can "
             "bias r: filter and split every channel in the same way, or test the fit "
-            "on skies with such a foreground",
-            stacklevel=3,
+            "on skies with such a foreground"
         )
 
 

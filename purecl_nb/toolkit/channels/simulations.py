@@ -1,6 +1,5 @@
 """A covariance from the user's own simulations."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +8,7 @@ from numpy.typing import NDArray
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.results import Covariance, Spectra, jackknife
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.channels.results import JointCovariance, JointSpectra, labels_of
 
 JACKKNIFE_GROUPS = 25  # each is left out in turn, for the uncertainty
@@ -68,12 +68,11 @@ def check_count(simulations: int, bandpowers: int) -> None:
             "to which many skies can be added"
         )
     if factor < 0.8:
-        warnings.warn(
+        warn(
             f"with {simulations} simulations of {bandpowers} bandpowers, a fit to them "
             f"all would quote errors {np.sqrt(factor):.2g} times too small: multiply "
             f"the inverse covariance by {factor:.2g}, or use {5 * bandpowers + 6} "
-            "simulations",
-            stacklevel=3,
+            "simulations"
         )
 
 

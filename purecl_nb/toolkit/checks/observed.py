@@ -1,6 +1,5 @@
 """A user's map on a survey's pixels, with the checks that it belongs there."""
 
-import warnings
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files import sky
 from purecl_nb.toolkit.files.files import is_file
 from purecl_nb.toolkit.survey.map_values import (
@@ -57,11 +57,10 @@ def observed(
     sky.check_present(values, name)
     zeros = np.count_nonzero((values[0] == 0) & (values[1] == 0))
     if zeros and (zeros < values.shape[1] or name != UNNAMED):
-        warnings.warn(
+        warn(
             f"{name}: {zeros} of the footprint's {values.shape[1]} pixels have "
             "Q = U = 0, as a map-maker leaves those it cannot solve. Used as data they "
-            "turn E into B: leave them out with Survey.covering",
-            stacklevel=3,
+            "turn E into B: leave them out with Survey.covering"
         )
     expected = ExpectedVariance(survey, theory)
     prefix = "" if name == UNNAMED else f"{name}: "
@@ -71,7 +70,7 @@ def observed(
         or _doubt_about_rim(survey, values, expected.sky),
     ):
         if doubt:
-            warnings.warn(prefix + doubt, stacklevel=3)
+            warn(prefix + doubt)
     return values
 
 
@@ -88,10 +87,9 @@ def check_like_data(simulated: list[Real], data: list[Real], name: str) -> None:
     ratio, chance = roughness(simulated) / roughness(data), 2.5 / np.sqrt(data[0].size)
     allowed = 1.3 * np.exp(4 * chance)
     if not 1 / allowed < ratio < allowed:
-        warnings.warn(
+        warn(
             f"{name}: the simulation's small scales hold {ratio:.2g} times the data's "
-            "power, so the errors are wrong: check its unit and its noise",
-            stacklevel=2,
+            "power, so the errors are wrong: check its unit and its noise"
         )
 
 

@@ -1,6 +1,5 @@
 """Warnings about how a survey says that its maps were pixelised."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import Bands, with_guards
 from purecl_nb.core.beam import ARCMIN
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.model.aliasing import Aliasing
 from purecl_nb.toolkit.survey.beam import folding_multipole, footprint_window
 from purecl_nb.toolkit.survey.simulated_filter import FilterPairs
@@ -37,13 +37,12 @@ def check_correction(aliasing: Aliasing, bands: Bands, name: str = "") -> None:
     names = np.array([f"{lo}-{hi}" for lo, hi in bands])
     if doubt.max() > 0.3:
         area = survey.pixel_area * np.mean(survey.relative_areas)
-        warnings.warn(
+        warn(
             f"{name}pixels of {np.sqrt(area) / ARCMIN:.3g} arcmin ({survey.grid}) "
             "alias so much E into B that, even after its removal, "
             "BB may be biased by over 0.3 of an error bar in the bands "
             f"{', '.join(names[doubt > 0.3])}: use finer pixels, or leave those "
-            "bands out",
-            stacklevel=3,
+            "bands out"
         )
 
 
@@ -71,11 +70,10 @@ def check_window(
             if abs(bias) > 0.3 * np.sqrt(np.sum(2 * (share * power) ** 2 / modes)):
                 biased.append(f"{name} at {lo}-{hi}")
     if biased:
-        warnings.warn(
+        warn(
             "the pixels' width changes over the footprint, and the weights favour some "
             f"latitudes, so the pixel window may bias {', '.join(biased)} by over 0.3 "
-            "of an error bar: use finer pixels, or mask what has little weight",
-            stacklevel=4,
+            "of an error bar: use finer pixels, or mask what has little weight"
         )
 
 
@@ -100,12 +98,11 @@ def check_window_in_pairs(survey: Survey, name: str = "") -> None:
         low, high = (crossed[x].sum() / before[x].sum() for x in (lower, upper))
         falls.append(1 - high / low)
     if np.mean(falls) > 0.005 + 3 * np.std(falls, ddof=1) / np.sqrt(len(falls)):
-        warnings.warn(
+        warn(
             f"{name}the simulated filter smooths the smallest scales, as a pixel "
             "window does. If the skies before it are point samples, the pairs already "
             "hold the window, and removing it twice makes every spectrum too high: "
-            "give pixel_window=False or --no-pixel-window",
-            stacklevel=5,
+            "give pixel_window=False or --no-pixel-window"
         )
 
 
@@ -153,10 +150,7 @@ class AliasingTest:
             finding += "survey does not describe can also cause this"
         else:
             return
-        warnings.warn(
-            f"{name}at l = {self.edges[0]}-{self.edges[1]} the map has {finding}",
-            stacklevel=3,
-        )
+        warn(f"{name}at l = {self.edges[0]}-{self.edges[1]} the map has {finding}")
 
 
 def _modes(survey: Survey, bands: Bands) -> Real:

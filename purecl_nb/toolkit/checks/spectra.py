@@ -4,7 +4,6 @@ Each check is blunt on purpose. It speaks only of a fault that neither chance no
 foregrounds would mimic, because a warning that is often false hides the true ones.
 """
 
-import warnings
 from collections.abc import Sequence
 from itertools import combinations
 
@@ -14,6 +13,7 @@ from scipy.optimize import nnls
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import Bands, flat_spectra
 from purecl_nb.core.multipoles import BB, EB, EE
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.checks.pixels import AliasingTest
 from purecl_nb.toolkit.engine.engine import Engine
 from purecl_nb.toolkit.survey.theory import real_sky
@@ -62,7 +62,7 @@ class MapChecks:
                 doubt = self._difference(owners[i], difference, noise)
                 doubt = doubt or self._twice_the_noise(difference[BB], noise[BB])
         if doubt:
-            warnings.warn(name + doubt, stacklevel=3)
+            warn(name + doubt)
 
     def correlation(self, owners: tuple[int, int], means: Real, names: str) -> None:
         """Warn if two channels lack the common EE that the CMB must give them.
@@ -88,11 +88,10 @@ class MapChecks:
         information = np.sum(weights * due)
         found = np.sum(weights * cross) / information if information else 1.0
         if found < 0.5 and (1 - found) * np.sqrt(information) > 4:
-            warnings.warn(
+            warn(
                 f"{names} share only {max(found, 0):.0%} of the EE that the CMB must "
                 "give both, so they do not show the same sky: check that they are in "
-                "one coordinate frame, with one sign of Q and U",
-                stacklevel=3,
+                "one coordinate frame, with one sign of Q and U"
             )
 
     def _cmb(self, i: int, j: int) -> Real:

@@ -4,7 +4,6 @@ Here a draw is a set of random maps. Its products through the covariance come fr
 sketches, in single precision.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -24,6 +23,7 @@ from purecl_nb.core.errors import (
 from purecl_nb.core.multipoles import EB, ODD
 from purecl_nb.core.objective import CORRELATION_LENGTH
 from purecl_nb.core.results import jackknife_error
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.engine.forms import Forms
 from purecl_nb.toolkit.model.data_model import DataModel
 from purecl_nb.toolkit.model.products import products_through
@@ -129,11 +129,10 @@ def sample_covariance(
     if short.any():
         worst = np.argmax(miss * short)
         lo, hi = quantities.bands[worst]
-        warnings.warn(
+        warn(
             f"error bars at l = {lo}-{hi} are good to only {miss[worst] * aim:.1%}, "
             f"and not {aim:.1%}, after the limit of {had[worst]} draws: their "
-            "variance rests on very few modes. See the covariance's uncertainty",
-            stacklevel=4,
+            "variance rests on very few modes. See the covariance's uncertainty"
         )
     return result
 

@@ -1,6 +1,5 @@
 """A filter's sparse matrix, as SciPy or TOAST saved it."""
 
-import warnings
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
@@ -9,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from purecl_nb.core.arrays import Integer
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files.files import File, label, opened
 from purecl_nb.toolkit.maths.grid import Grid, Healpix
 
@@ -51,11 +51,10 @@ def read_filter(path: File, grid: Grid, pixels: Integer) -> SavedFilter:
     from_temperature = polarised[q_and_u(grid, pixels)][:, :npix]
     leak = np.linalg.norm(from_temperature.data) / np.sqrt(2 * pixels.size)
     if leak > _NO_LEAK:
-        warnings.warn(
+        warn(
             f"{label(path)}: the filter leaks temperature into Q and U, by "
             f"{100 * leak:.2g}% of its RMS for a white sky. That is not modelled: "
-            "subtract the filtered temperature map if it matters",
-            stacklevel=6,
+            "subtract the filtered temperature map if it matters"
         )
     return SavedFilter(polarised[:, order], from_toast=True)
 

@@ -2,12 +2,12 @@
 
 import math
 import re
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, product, takewhile
 from typing import Any
 
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files.files import (
     MAX_COLUMNS,
     File,
@@ -122,10 +122,9 @@ class MapHeader:
     def is_iau(self) -> bool:
         """Tell whether U has the IAU's sign, and refuse an unknown convention."""
         if self.convention == "UNSTATED":
-            warnings.warn(
+            warn(
                 "the image has a STOKES axis but no POLCCONV, so U is taken to have "
-                "the IAU's sign, as pixell takes it: set POLCCONV to IAU or COSMO",
-                stacklevel=4,
+                "the IAU's sign, as pixell takes it: set POLCCONV to IAU or COSMO"
             )
             return True
         if self.convention not in (None, "COSMO", "HEALPIX", "IAU"):

@@ -1,7 +1,6 @@
 """Readers of maps. Each gives float64: full-sky RING, or in a CAR image's shape."""
 
 import re
-import warnings
 import weakref
 from contextlib import suppress
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files.files import File, label, named_in_errors
 from purecl_nb.toolkit.files.layout import shaped
 from purecl_nb.toolkit.files.map_columns import Column, choose, read_columns
@@ -80,10 +80,9 @@ def read_sigma(
     if noise.shape == read_header(path).grid.shape:
         return noise
     if np.any(np.abs(np.log(noise[0] / noise[2])) > 0.2):
-        warnings.warn(
+        warn(
             f"{label(path)}: the noise differs between columns by over 10% in places; "
-            "their mean variance is used for both Q and U",
-            stacklevel=2,
+            "their mean variance is used for both Q and U"
         )
     return np.sqrt((noise[0] + noise[2]) / 2)
 
@@ -99,10 +98,9 @@ def read_hits(path: File, *, column: Column = None) -> NDArray[np.float64]:
         if column is None and columns == header.signal():
             if _is_temperature(header.unit):
                 raise ValueError(f"Q and U are in {header.unit}, so they are not hits")
-            warnings.warn(
+            warn(
                 f"{label(path)}: no column is named as hits, so Q and U are taken to "
-                "hold them; give column= to choose",
-                stacklevel=2,
+                "hold them; give column= to choose"
             )
         hits = np.nan_to_num(read_columns(path, header, columns).min(axis=0))
         hits = without_ringing(hits, header.grid, label(path))
@@ -138,10 +136,9 @@ def _qu_columns(path: File, header: MapHeader) -> list[int]:
         for i in values
     )
     if unnamed and len(values) in (2, 3):
-        warnings.warn(
+        warn(
             f"{label(path)}: the columns have no Stokes names; taking the last two as "
-            "Q and U",
-            stacklevel=3,
+            "Q and U"
         )
         return values[-2:]
     raise ValueError(f"no single Q and U pair among the columns {list(header.columns)}")
@@ -162,9 +159,8 @@ def _unit_factors(
         for own in {x for x in stated if x and not _is_temperature(x)}:
             warn_of_override(label(path), own, unit)
     elif None in stated:
-        warnings.warn(
+        warn(
             f"{label(path)}: the header gives no unit, so uK is assumed; give the unit "
-            "if not",
-            stacklevel=3,
+            "if not"
         )
     return np.array([[microkelvins(unit or own or "uK")] for own in stated])

@@ -1,13 +1,13 @@
 """Noise as it is delivered: an RMS, a variance, a covariance, or their inverse."""
 
 import re
-import warnings
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files.files import File, label, named_in_errors
 from purecl_nb.toolkit.files.layout import shaped
 from purecl_nb.toolkit.files.map_columns import Column, choose, read_columns
@@ -147,7 +147,7 @@ def noise_from_enmap(planes: Array, grid: Grid, unit: str | None) -> Array:
     it an RMS, as it does any array, unless it is a matrix.
     """
     if unit is None:
-        warnings.warn(f"the noise is an enmap with no unit{_ASSUMED}", stacklevel=4)
+        warn(f"the noise is an enmap with no unit{_ASSUMED}")
     scale, power = parse_unit(unit or "uK^-2")
     if planes.shape[:-1] in ((2, 2), (3, 3)):
         rows = planes[np.triu_indices(len(planes))]
@@ -176,7 +176,7 @@ def _from_image(
     if len(planes) > 3 and not matrix:
         raise ValueError(f"the image has {len(planes)} planes{_PLANES}")
     if not (unit or header.unit):
-        warnings.warn(f"{name}: the header gives no unit{_ASSUMED}", stacklevel=3)
+        warn(f"{name}: the header gives no unit{_ASSUMED}")
     power = _stated_power(name, "", unit, header.unit)
     if power is None:  # no unit, or a plain temperature
         power = RMS if header.unit and not matrix else INVERSE
@@ -254,10 +254,9 @@ def _covariance(matrix: Array, power: int) -> Array:
     if 2 * solved.sum() < solved.size:
         raise ValueError("the matrix is not positive definite in most pixels")
     if not solved.all():
-        warnings.warn(
+        warn(
             f"the noise matrix is singular in {np.sum(~solved)} pixels, which count as "
-            "unobserved",
-            stacklevel=4,
+            "unobserved"
         )
     if power == INVERSE:
         return np.array([uu, -qu, qq]) / np.where(solved, determinant, np.nan)
@@ -307,9 +306,8 @@ def _stated_units(
             raise ValueError(_ambiguous(title))
         return [header.unit for _ in columns]  # that of the sky, in the same file
     if None in stated:
-        warnings.warn(
-            f"{name}: the header gives no unit, so uK is assumed; give the unit if not",
-            stacklevel=4,
+        warn(
+            f"{name}: the header gives no unit, so uK is assumed; give the unit if not"
         )
     return stated
 
@@ -406,9 +404,8 @@ def _from_stokes_names(path: File, header: MapHeader, qu: Array, unit: Unit) -> 
         first = read_columns(path, header, header.value_columns[:1])
         return np.vstack([first * unit.microkelvins**unit.power, qu])
     if three or unit.power == RMS:
-        warnings.warn(
+        warn(
             f"{label(path)}: no column is named as noise, so Q and U are each taken to "
-            f"be {_KINDS[unit.power]}; give column= to choose",
-            stacklevel=3,
+            f"be {_KINDS[unit.power]}; give column= to choose"
         )
     return qu

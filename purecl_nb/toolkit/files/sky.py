@@ -1,6 +1,5 @@
 """The values of maps: taking some pixels, finding their gaps, and masks."""
 
-import warnings
 from typing import Any
 
 import healpy as hp
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from purecl_nb.core.arrays import Integer
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files.layout import check_grid, flattened
 from purecl_nb.toolkit.files.units import in_microkelvin
 from purecl_nb.toolkit.maths.grid import Grid, Healpix, as_grid
@@ -85,10 +85,9 @@ def without_ringing(hits: NDArray[Any], grid: Grid, name: str) -> NDArray[Any]:
     if not 0 < -low <= MOST_RINGING * peak:
         return hits
     floor = 2 * peak * _ripple(hits / peak, grid)
-    warnings.warn(
+    warn(
         f"{name}: the hits dip to {low:.2g}, as a smoothed map rings, so pixels with "
-        f"under {floor:.2g} count as unobserved",
-        stacklevel=3,
+        f"under {floor:.2g} count as unobserved"
     )
     return np.where(hits > floor, hits, 0)
 
@@ -114,11 +113,10 @@ def footprint(mask: ArrayLike, nside: int | Grid) -> NDArray[np.bool_]:
         )
     floor = max(MASK_ROUNDING, 2 * _ripple(mask, own))
     if floor > MASK_ROUNDING and np.any((mask > MASK_ROUNDING) & (mask <= floor)):
-        warnings.warn(
+        warn(
             f"the mask rings, as a smoothed one does, so it is cut at {floor:.2g}. "
             "That keeps more sky than the mask had before smoothing: give the binary "
-            "mask if you have it",
-            stacklevel=3,
+            "mask if you have it"
         )
     keep = mask > floor
     if own == grid:

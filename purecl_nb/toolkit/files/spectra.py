@@ -1,13 +1,13 @@
 """Readers of theories, noise spectra and beams. Physics tells their conventions."""
 
 import re
-import warnings
 from contextlib import suppress
 from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files import files
 from purecl_nb.toolkit.files.files import File, label, named_in_errors
 from purecl_nb.toolkit.files.table import EllTable, read_table
@@ -58,7 +58,7 @@ def read_spectra(
             bb = _recognise_bb(values, table.value_columns, ee, reference[1])
         spectra = _checked(values[[ee, bb]], trusted=columns is not None)
     if doubt := _doubt_about_lensing(spectra[1], reference[1]):
-        warnings.warn(f"{label(path)}: {doubt}", stacklevel=3)
+        warn(f"{label(path)}: {doubt}")
     return spectra
 
 
@@ -95,11 +95,10 @@ def read_noise_spectrum(path: File) -> Array:
             spectrum, octaves
         )
         if (difference := np.abs(ratios - 1).max()) > 0.05:
-            warnings.warn(
+            warn(
                 f"{label(path)}: the noise in EE differs from that in BB by up to "
                 f"{difference:.0%}. BB's is used for both, so EE's errors, and its "
-                "noise bias in a single map, are off by as much",
-                stacklevel=3,
+                "noise bias in a single map, are off by as much"
             )
     return spectrum
 
@@ -335,9 +334,8 @@ def checked_beam(beam: NDArray[np.float64]) -> NDArray[np.float64]:
             f"the beam peaks at {beam[2:].max():.3g}, and is not flat at low l: "
             "normalise b_l to about 1"
         )
-    warnings.warn(
+    warn(
         f"the beam peaks at {beam.max():.3g}, and is divided by that. Normalise it "
-        "yourself if the maps are calibrated at a higher multipole",
-        stacklevel=3,
+        "yourself if the maps are calibrated at a higher multipole"
     )
     return beam / beam.max()

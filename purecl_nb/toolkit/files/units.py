@@ -2,11 +2,12 @@
 
 import re
 import unicodedata
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units
+
+from purecl_nb.core.warning import warn
 
 # FITS headers are ASCII, so a micro sign in one arrives as question marks.
 _PREFIXES = {"": 1e6, "m|milli": 1e3, r"u|mu|micro|μ|\?\??": 1.0, "n|nano": 1e-3}
@@ -63,10 +64,9 @@ def microkelvins(unit: str, power: int = 1) -> float:
 
 def warn_of_override(name: str, stated: str, unit: str) -> None:
     """Warn that the user's `unit` replaces one of another kind."""
-    warnings.warn(
+    warn(
         f"{name}: its own unit, {stated!r}, is another kind of unit than {unit!r}, "
-        "but the values are taken to be in the latter, with no conversion",
-        stacklevel=4,
+        "but the values are taken to be in the latter, with no conversion"
     )
 
 

@@ -1,6 +1,5 @@
 """Solving for QML's filters: which modes, on which cells, and on which worker."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -12,6 +11,7 @@ from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import Band, Bands, flat_spectra, measured_bands
 from purecl_nb.core.forecasts import mode_information
 from purecl_nb.core.multipoles import B, E
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.maths.modes import Modes, mode_count
 from purecl_nb.toolkit.maths.patch import Patch
 from purecl_nb.toolkit.model.data_model import DataModel
@@ -94,10 +94,9 @@ def make_plan(
     if not any(factorising_pays(x, dense.cells, solves) for x in surveys):
         return iterative
     if obstacle := _obstacle(surveys, dense.cells, every[count - 1][1]):
-        warnings.warn(
+        warn(
             f"QML below l = {below} takes {iterative.solves} iterative solves, which "
-            f"can last for many hours, because {obstacle}",
-            stacklevel=4,
+            f"can last for many hours, because {obstacle}"
         )
         return iterative
     return dense

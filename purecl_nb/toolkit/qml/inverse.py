@@ -1,6 +1,5 @@
 """The inverse of a survey's covariance C = F S F^T + N, by iteration or outright."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from threading import Lock
@@ -14,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from purecl_nb.core.arrays import Integer, Real
 from purecl_nb.core.conjugate import Operator, dot, solve
 from purecl_nb.core.objective import CORRELATION_LENGTH, SignalPlusNoise, diagonal
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.maths.dense import DenseKernel
 from purecl_nb.toolkit.maths.modes import Modes
 from purecl_nb.toolkit.maths.patch import Patch
@@ -243,10 +243,7 @@ class InverseCovariance:
         if np.any(np.diff(gains) < 0):
             raise ValueError(_INDEFINITE)
         if not converged:
-            warnings.warn(
-                f"the inverse covariance did not converge in {MAX_STEPS} steps",
-                stacklevel=2,
-            )
+            warn(f"the inverse covariance did not converge in {MAX_STEPS} steps")
         return solution
 
     @cached_property

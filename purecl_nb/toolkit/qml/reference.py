@@ -17,9 +17,9 @@ def behind_filter(reference: Survey, survey: Survey) -> Survey:
     """Return the reference with a survey's filter, which makes its noise F N F^T."""
     if not survey.filter:
         return altered(reference, filter=None)
-    pixels, noise = reference.pixels, reference.pixel_covariance
-    if reference.filter:  # pixels that were masked can still feed it
-        pixels, noise = reference.filter.sky, reference.filter.covariance
+    feeding = reference.filter  # pixels that were masked can still feed it
+    pixels = feeding.sky if feeding else reference.pixels
+    noise = feeding.covariance if feeding else reference.pixel_covariance
     own = copy.copy(survey.filter)
     own.noise, own.covariance = "applied", np.zeros_like(own.covariance)
     own.covariance[:, np.isin(own.sky, pixels)] = noise[:, np.isin(pixels, own.sky)]

@@ -1,6 +1,5 @@
 """Finished tasks, kept on disk so that an interrupted run can resume."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
@@ -10,6 +9,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from purecl_nb.core.warning import warn
 from purecl_nb.disk import digest, draft_of
 from purecl_nb.toolkit.running.parallel import Item, Shared, Work, run_tasks
 
@@ -21,10 +21,9 @@ def _warning_if_unwritable(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        warnings.warn(
+        warn(
             f"the checkpoint {folder} cannot be written ({error.strerror or error}): "
-            "the run goes on, but if it stops, what was not saved must be done again",
-            stacklevel=1,
+            "the run goes on, but if it stops, what was not saved must be done again"
         )
 
 

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from purecl_nb.core.warning import warn
+
 
 class Caught(NamedTuple):
     """A warning, as the arguments of `warnings.warn_explicit`."""
@@ -81,8 +83,7 @@ def warnings_about(subject: str) -> Iterator[None]:
         alike.setdefault(re.sub(r"[-+.\d]+", "", warning.message), []).append(warning)
     for first, *others in alike.values():
         count = f" (and {len(others)} more like it)" if others else ""
-        message = f"{subject}: {first.message}{count}"
-        warnings.warn(message, first.category, stacklevel=3)
+        warn(f"{subject}: {first.message}{count}", first.category)
 
 
 Shared = TypeVar("Shared")

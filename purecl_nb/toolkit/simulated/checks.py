@@ -1,6 +1,5 @@
 """Whether the simulations behind a filter suit the sky, and are enough."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.multipoles import BB, EB
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.checks.pixels import check_window_in_pairs
 from purecl_nb.toolkit.engine.covariance import Sampling
 from purecl_nb.toolkit.engine.engine import Engine
@@ -115,12 +115,11 @@ def check_simulations(engine: Engine, index: int, name: str = "") -> None:
     doubt = np.abs(shift) / np.sqrt(variance)
     if doubt.max() > _WORTH_A_WARNING:
         lo, hi = list(engine.weights.bands)[doubt.argmax()]
-        warnings.warn(
+        warn(
             f"{name}the simulated skies' spectra differ in shape from the real sky's. "
             "That is corrected roughly, which leaves BB in doubt by up to "
             f"{doubt.max():.1f} error bars (at l = {lo}-{hi}), and the lowest band's "
-            "error may be far too small: filter the skies of write_input_skies instead",
-            stacklevel=4,
+            "error may be far too small: filter the skies of write_input_skies instead"
         )
 
 

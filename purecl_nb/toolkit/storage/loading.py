@@ -1,7 +1,6 @@
 """Read the files that settings name, and make every check that is quick."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import reduce
@@ -12,6 +11,7 @@ import numpy as np
 
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import Bands, with_guards
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.channels.inputs import extended
 from purecl_nb.toolkit.channels.noise_maps import check_noise_count
 from purecl_nb.toolkit.channels.scans import check_equally_many, sharing_scans
@@ -144,10 +144,9 @@ def _theory(name: str | None, folder: Path) -> Theory:
     if name is None:
         return standard
     own = Theory.read(folder / expanded(name))
-    warnings.warn(
+    warn(
         f"{label(name)} gives no tensor spectrum, so the forecast for r borrows the "
-        "template of the Planck 2018 cosmology",
-        stacklevel=1,
+        "template of the Planck 2018 cosmology"
     )
     assert standard.bb_tensor is not None
     kept = slice(min(own.lmax, standard.lmax) + 1)
@@ -173,10 +172,9 @@ def _on_common_pixels(surveys: dict[str, list[Survey]]) -> dict[str, list[Survey
         raise ValueError("the channels and splits have no observed pixel in common")
     for title, survey in by_title.items():
         if lost := survey.pixels.size - common.size:
-            warnings.warn(
+            warn(
                 f"channel {title}: {lost} of its {survey.pixels.size} pixels lack data "
-                "in another channel or split, and are cut from the footprint",
-                stacklevel=1,
+                "in another channel or split, and are cut from the footprint"
             )
     lmax = max(one.lmax for one in by_title.values())
     return {

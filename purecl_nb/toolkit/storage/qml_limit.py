@@ -1,6 +1,5 @@
 """How far up QML should reach, judged by where the information on r lies."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from purecl_nb.core.arrays import Real
 from purecl_nb.core.bands import Bands
 from purecl_nb.core.forecasts import amplitude_templates, mode_information
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.survey.survey import Survey
 from purecl_nb.toolkit.survey.theory import Theory
 
@@ -31,11 +31,10 @@ def check_limit(
             f"--qml {limit} covers no band: the first ends at {bands.edges[1]}"
         )
     if (share := _shares(surveys, theory, bands)[covered][-1]) < _TOO_LITTLE:
-        warnings.warn(
+        warn(
             f"--qml {limit} leaves out bands that hold {1 - share:.0%} of the "
             f"information on r: use --qml {chosen_limit(surveys, theory, bands)} to "
-            "cover them",
-            stacklevel=1,
+            "cover them"
         )
 
 

@@ -2,7 +2,6 @@
 
 import copy
 import threading
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from purecl_nb.core.arrays import Integer, Real
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files.files import is_file
 from purecl_nb.toolkit.files.filter_matrix import looks_nested, q_and_u, read_filter
 from purecl_nb.toolkit.files.layout import nside_for
@@ -136,7 +136,7 @@ class Filter:
         )
         if not 1 / _REFUSED_GAIN <= gain <= _REFUSED_GAIN:
             raise ValueError(doubt)
-        warnings.warn(doubt, stacklevel=6)
+        warn(doubt)
 
     def _check_symmetry(self) -> None:
         """Warn if F N is no covariance, as when N is not the map-maker's own."""
@@ -148,11 +148,10 @@ class Filter:
         other = pixel_product(self.covariance, self.adjoint(given[:, own]))[:, own]
         excess = np.linalg.norm(one - other / sigma) / np.linalg.norm(one)
         if excess > 0.05:
-            warnings.warn(
+            warn(
                 f"F N is {excess:.0%} from symmetric, so this noise is not what "
                 "weighted the filter, and the noise bias will be wrong: give the "
-                "map-maker's own QQ, QU and UU, or use filter_noise='applied'",
-                stacklevel=6,
+                "map-maker's own QQ, QU and UU, or use filter_noise='applied'"
             )
 
     def _cut(self) -> None:
@@ -241,10 +240,9 @@ def _covered(operator: Any, grid: Grid, pixels: Integer) -> Integer:
             "it belongs to this map, and is in the same frame"
         )
     if lost:
-        warnings.warn(
+        warn(
             f"the filter's rows are zero in {lost} of the footprint's {pixels.size} "
-            "pixels, which are cut from the footprint",
-            stacklevel=6,
+            "pixels, which are cut from the footprint"
         )
     return pixels[has_rows]
 

@@ -1,11 +1,6 @@
 """The values of a user's maps on a footprint, and whether they are plausible."""
 
 import os
-import re
-import warnings
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import combinations
 from typing import Any, Protocol
 
@@ -13,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files import sky
 from purecl_nb.toolkit.files.files import is_file, label
 from purecl_nb.toolkit.files.layout import check_grid, stated_grid
@@ -66,11 +62,10 @@ def read_values(survey: Footprint, qu: Any, unit: str | None) -> tuple[str, Real
     if own := stated_grid(qu, name):
         check_frame(name, own.frame, survey.frame)
         if survey.filter and survey.filter.known and own != survey.grid:
-            warnings.warn(
+            warn(
                 f"{name} is cut or flipped differently from the survey's noise, whose "
                 "shape and order the filter is taken to have: if it has this map's, "
-                "cut the noise like the map",
-                stacklevel=4,
+                "cut the noise like the map"
             )
     is_image = len(survey.grid.shape) == 2
     if is_image and values.shape[:-1] == (3,):  # I, Q and U, as pixell holds them
@@ -103,31 +98,14 @@ def covered(survey: Footprint, maps: tuple[Any, ...], unit: str | None) -> NDArr
         if not keep.any():
             raise ValueError(f"{name} has no data inside the footprint")
         if missing := np.count_nonzero(~present):
-            warnings.warn(
+            warn(
                 f"{name}: {missing} of the footprint's {keep.size} pixels have no data "
-                "(NaN, UNSEEN, or Q = U = 0), and are cut from the footprint",
-                stacklevel=3,
+                "(NaN, UNSEEN, or Q = U = 0), and are cut from the footprint"
             )
     for (name, values), (other, others) in combinations(read, 2):
         if np.all(values == others, where=keep):
             raise ValueError(_same(name, other))
     return keep
-
-
-@contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Give the first of many warnings that differ only in their numbers, and a count.
-
-    It serves a set of simulations, whose files mostly share any fault.
-    """
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        yield
-    by_kind = defaultdict(list)
-    for warning in caught:
-        by_kind[re.sub(r"\S*\d\S*", "", str(warning.message))].append(warning)
-    for first, *others in by_kind.values():
-        count = f" (and so for {len(others)} more maps)" * bool(others)
-        warnings.warn(f"{first.message}{count}", first.category, stacklevel=3)
 
 
 def check_two_files(one: Any, other: Any, values: list[Real]) -> None:

@@ -1,11 +1,11 @@
 """The spectrum of a survey's noise, relative to its white level."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files.units import in_microkelvin
 
 
@@ -45,10 +45,9 @@ def relative_spectrum(
             f"it must tend to about 1, but it is {spectrum[ell]:.3g} at l = {ell}"
         )
     if doubt := _doubt(spectrum, lmax):
-        warnings.warn(
+        warn(
             f"noise_spectrum must be N_l over the white level, but it {doubt}. That "
-            "would make the errors wrong, and the spectra of a single map too",
-            stacklevel=4,
+            "would make the errors wrong, and the spectra of a single map too"
         )
     return np.pad(spectrum, (0, lmax), mode="edge")[: lmax + 1]
 

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from purecl_nb.core.arrays import Integer, Real
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files import sky
 from purecl_nb.toolkit.files.files import File
 from purecl_nb.toolkit.files.templates import paired_files
+from purecl_nb.toolkit.running.parallel import warnings_about
 from purecl_nb.toolkit.survey.filters import Filter
 from purecl_nb.toolkit.survey.map_values import (
     UNNAMED,
     ExpectedVariance,
     Footprint,
-    each_warning_once,
     read_values,
 )
 
@@ -164,11 +165,11 @@ class FilterPairs(Filter):
         self.b, b_names = _read_pairs(source.b, footprint, "b")
         self.noise_maps = np.empty((len(source.noise), *self.e.shape[2:]), np.float32)
         noise_names = []
-        with each_warning_once():
+        with warnings_about("in the noise maps"):
             for number, qu in enumerate(source.noise):
                 name, values = _read(qu, footprint, f"noise[{number}]", source.unit)
                 if doubt := ExpectedVariance(footprint).doubt(values, strict=True):
-                    warnings.warn(f"{name}: {doubt}", stacklevel=6)
+                    warn(f"{name}: {doubt}")
                 self.noise_maps[number] = values
                 noise_names.append(name)
 
@@ -182,10 +183,9 @@ class FilterPairs(Filter):
                 f"{kept.size} pixels: check that they belong to this map"
             )
         if lost:
-            warnings.warn(
+            warn(
                 f"the filtered skies have no data in {lost} of the footprint's "
-                f"{kept.size} pixels, which are cut from the footprint",
-                stacklevel=6,
+                f"{kept.size} pixels, which are cut from the footprint"
             )
         self._keep(kept)
         for pair, name in zip([*self.e, *self.b], e_names + b_names, strict=True):

@@ -1,6 +1,5 @@
 """A survey: its footprint, noise and beam."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from purecl_nb import core
 from purecl_nb.core.arrays import Real
+from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.files import sky
 from purecl_nb.toolkit.files.files import is_file
 from purecl_nb.toolkit.files.layout import check_grid, flattened, shaped, stated_grid
@@ -345,7 +345,7 @@ class Survey(core.Survey):
         that a wrong unit would give.
         """
         if doubt := ExpectedVariance(self, theory).doubt(values, strict=True):
-            warnings.warn(doubt, stacklevel=2)
+            warn(doubt)
 
     def __repr__(self) -> str:
         grid = str(self.grid).replace("nside ", "nside=")

@@ -1,7 +1,5 @@
 """The smooth windows that analysts taper their maps with, and their pure weights."""
 
-import warnings
-
 import healpy as hp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +10,7 @@ from scipy.spatial import KDTree
 from purecl_nb import core
 from purecl_nb.core.arrays import Integer, Real
 from purecl_nb.core.bands import Bands
+from purecl_nb.core.warning import warn
 from purecl_nb.core.weights import Weights
 from purecl_nb.toolkit.files.layout import flattened
 from purecl_nb.toolkit.files.sky import is_missing
@@ -86,10 +85,9 @@ def pure_weights(
     outside = np.abs(whole) > 1e-6 * np.abs(values).max()
     outside[own.places(survey.pixels)] = False
     if spilt := np.count_nonzero(~is_missing(whole[outside])):
-        warnings.warn(
+        warn(
             f"the window is not zero in {spilt} unobserved pixels: it is cut off "
-            "there, and the sharp edge will leak E into B",
-            stacklevel=2,
+            "there, and the sharp edge will leak E into B"
         )
     return core.pure_weights(survey, values, bands, counterterms=counterterms)
 

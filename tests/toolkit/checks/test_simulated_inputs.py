@@ -49,8 +49,8 @@ def test_noise_maps_in_kelvin_draw_each_warning_once(rng):
             pcl.Estimator(WEIGHTS), splits(rng, 1), PLANCK, noise=paths
         )
     no_unit, too_faint, unlike_the_data = (str(x.message) for x in caught)
-    assert "gives no unit" in no_unit and "9 more maps" in no_unit
-    assert "check the map's unit" in too_faint and "9 more maps" in too_faint
+    assert "gives no unit" in no_unit and "9 more like it" in no_unit
+    assert "check the map's unit" in too_faint and "9 more like it" in too_faint
     assert "times the noise power that is subtracted" in unlike_the_data
 
 
