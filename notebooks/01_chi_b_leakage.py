@@ -484,7 +484,6 @@ claim("01.equivalence.nside1024", relative[1024][-1], digits=2)
 # the noise. So $K^{-1}(\tilde C - \tilde C_{\rm noise})$ is unbiased (Eq. 13). This step is
 # *decoupling*, and `core.Estimator` carries it out. We build three
 # estimators, from the naive one to the pure one.
-#
 
 # %%
 w0, w1, w2 = tapered(theta)
