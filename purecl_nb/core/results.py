@@ -172,7 +172,8 @@ class Forecast:
     sigma_r
         The error on the tensor-to-scalar ratio, at r = 0.
     t_over_s
-        The same, as a ratio of temperature quadrupoles.
+        The same, as a ratio of temperature quadrupoles, so it is `sigma_r` times the
+        theory's `quadrupole_ratio`, which depends on the cosmology.
     sigma_alens
         The fractional error on the amplitude of the lensing B modes.
     """

@@ -26,7 +26,8 @@ class Theory:
         not part of the fiducial sky.
     quadrupole_ratio
         The tensor temperature quadrupole over the scalar one at r = 1, so that
-        T/S = ``quadrupole_ratio * r``.
+        T/S = ``quadrupole_ratio * r``. It depends on the cosmology, because r compares
+        the primordial spectra, and the scalar quadrupole that they make varies.
     """
 
     ee: Real

@@ -22,7 +22,10 @@ _MOST_DOUBLINGS = 100
 def likelihood_noise(
     pairs: Pairs, modelled: JointSpectra, spectra: JointSpectra, sky: Sky
 ) -> JointSpectra:
-    """Return the measured or `modelled` noise if it will serve, or else an offset."""
+    """Return the measured or `modelled` noise if it will serve, or else an offset.
+
+    The offset is doubled in each band until the spectra plus it are a positive matrix.
+    """
     names, noise = list(pairs.channels), dict(modelled.bandpowers)
     for name, x in spectra.noise.items():
         noise[name, name] = np.array([x.ee, x.bb, x.eb, x.eb])

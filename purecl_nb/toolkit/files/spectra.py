@@ -166,7 +166,11 @@ def _recognise_ee(
     kind: str | None,
     unit: str | None,
 ) -> tuple[int, str, str]:
-    """Return the one column, kind and unit that make an EE close to the reference."""
+    """Return the one column, kind and unit that make an EE close to the reference.
+
+    The median ratio must be within a factor of 2, and its 5th and 95th percentiles
+    within 4. Of several such readings, those with a spread of under 2 are preferred.
+    """
     advice = "give columns=, kind= and unit= to Theory.read"
     if values.shape[1] < _COMPARED.start + _FEWEST_COMPARED:
         raise ValueError(

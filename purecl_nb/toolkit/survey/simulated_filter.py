@@ -134,7 +134,10 @@ class FilterPairs(Filter):
 
     @property
     def shaping(self) -> int:
-        """How many pure-E pairs, from the first, shape QML and so cannot measure it."""
+        """How many pure-E pairs, from the first, shape QML and so cannot measure it.
+
+        A sixth are kept to measure it, but at least 50, or half if there are under 100.
+        """
         count = len(self.e)
         return count - min(count // 2, max(_ENOUGH_TO_MEASURE, count // 6))
 

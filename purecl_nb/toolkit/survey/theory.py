@@ -38,7 +38,12 @@ class Theory(core.Theory):
 
     @staticmethod
     def planck2018() -> "Theory":
-        """Return the Planck 2018 best fit, with the conventions of `fiducial`."""
+        """Return the Planck 2018 best fit, with the conventions of `fiducial`.
+
+        T/S is 0.486 r here and 0.377 r there. For the same primordial amplitude at
+        0.05/Mpc, the tensor quadrupoles agree to 3%, but WMAP's densities, Hubble
+        constant and redder tilt make its scalar quadrupole a quarter larger.
+        """
         return _packaged("planck2018")
 
     @staticmethod
