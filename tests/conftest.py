@@ -31,6 +31,7 @@ SLOW = (
     "tests/toolkit/qml/test_filtered_maps.py",
     "tests/toolkit/qml/test_qml_resuming.py",
     "tests/test_last_bit.py",
+    "tests/test_manual.py",
     "tests/test_packaging.py",
     "tests/test_released.py::test_an_old_notebook_runs",
 )
