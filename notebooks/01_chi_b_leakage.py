@@ -13,6 +13,8 @@
 
 # %% tags=["hide-input"]
 
+import warnings
+
 import healpy as hp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -484,6 +486,9 @@ claim("01.equivalence.nside1024", relative[1024][-1], digits=2)
 # the noise. So $K^{-1}(\tilde C - \tilde C_{\rm noise})$ is unbiased (Eq. 13). This step is
 # *decoupling*, and `core.Estimator` carries it out. We build three
 # estimators, from the naive one to the pure one.
+#
+# An ordinary one rightly warns that it can hardly tell E from B below our bands, at
+# $\ell < 10$. That weakness is what we came to see, so we turn this one warning off.
 
 # %%
 w0, w1, w2 = tapered(theta)
@@ -501,6 +506,7 @@ def build(survey, rows):
     )
 
 
+warnings.filterwarnings("ignore", "the decoupling is ill-conditioned.* band 2-10,")
 estimators = {name: build(survey, rows) for name, rows in choices.items()}
 
 # %% [markdown]
