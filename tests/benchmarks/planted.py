@@ -19,14 +19,14 @@ NOTEBOOKS = ("08_your_survey", "12_your_channels")
 # For each error: the file, a text that occurs once in it, and what replaces that.
 ERRORS = {
     "noise bias": (
-        "purecl_nb/method/core.py",
+        "purecl_nb/toolkit/engine/engine.py",
         "self.noise = self._response.white.copy()",
         "self.noise = 1.03 * self._response.white",
     ),
     "covariance": (
-        "purecl_nb/method/covariance.py",
-        "return np.array([without(i) for i in [None, *range(len(draws))]])",
-        "return 1.03 * np.array([without(i) for i in [None, *range(len(draws))]])",
+        "purecl_nb/core/errors.py",
+        "return joined(blocks, spectra)",
+        "return 1.03 * joined(blocks, spectra)",
     ),
 }
 
