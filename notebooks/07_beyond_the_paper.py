@@ -8,6 +8,7 @@
 # out foregrounds.
 
 # %% tags=["hide-input"]
+import warnings
 from collections import namedtuple
 from dataclasses import replace
 from itertools import product
@@ -52,9 +53,16 @@ def sigma_alens(forecast):
 # %% [markdown]
 # We start from the stand-in survey of [notebook 04](04_realistic_survey.ipynb), with and
 # without its source mask.
+#
+# We turn off two warnings, both about the longest waves. The EE of the band 10–30 rests on a
+# few modes of the reionisation bump, so its error bar can miss the accuracy that we ask for,
+# but we use only BB and give its uncertainty. And some poor tapers can hardly tell E from B
+# below $\ell = 10$, which is part of what we measure.
 
 # %%
 theory = pcl.Theory.fiducial()
+warnings.filterwarnings("ignore", "error bars at l = 10-30 are good to only")
+warnings.filterwarnings("ignore", "the decoupling is ill-conditioned.* band 2-10,")
 low, four = pcl.Bands([10, 30, 70, 110, 190, 310]), pcl.Bands(BANDS.edges[:5])
 
 
@@ -149,7 +157,7 @@ assert np.allclose(ours, true, rtol=0.03, atol=0)
 #
 # The low bands do not need such fine pixels. We halve the resolution, and compare the
 # errors. They stay as they were without the mask. With it, whose holes are then only a few
-# pixels, the two lowest rise by about 6%. Below, bounds and estimators are compared on the
+# pixels, the two lowest rise by about 5%. Below, bounds and estimators are compared on the
 # same pixels, except in the rows of Table I.
 
 

@@ -34,6 +34,7 @@ JACKKNIFE_GROUPS = 32  # of the draws, unless more than this were counted from t
 _MOST_BYTES = 10**9  # of all the draws that are kept
 _FALSE_ALARMS = 0.01  # the share of covariances that get more draws by chance
 _LEAST_TOLERANCE = 1.5  # counting modes is no better than this
+_WORTH_SAYING = 1.1  # times the aim: the uncertainty is itself known no better
 _GROWTH = 1.2, 4.0  # the least and the most that a round multiplies the draws by
 
 
@@ -126,7 +127,7 @@ def sample_covariance(
         if more.max() <= 0:
             break
         draws += _run_draws(quantities, bands_served(more, 0), len(draws), sampling)
-    if short.any():
+    if np.max(miss * short) > _WORTH_SAYING:
         worst = np.argmax(miss * short)
         lo, hi = quantities.bands[worst]
         warn(
