@@ -381,7 +381,7 @@ record("beyond", {"readings": listed, "ordinary_windows": windows, "footprints":
 
 # %% [markdown]
 # **The edge and the weight act together.** Each alone raises the gain on tensors from
-# about 4 to about 6. Both together raise it to between 9 and 12, where the paper's
+# about 4 to about 6. Both together raise it to between 9 and 11, where the paper's
 # table has 9.6. The weight alone brings the gain on lensing to the paper's. Our own
 # table keeps the weight that knows about E, which gives the ordinary estimator its best
 # chance.
