@@ -99,8 +99,9 @@ class NullTester:
     ) -> NullTest:
         whole, kept = self._power(used, mean), self._power(used, foreground)
         growth = _ratio(whole, self._power(used, self.drawn_for)).ravel()
+        fitted = self._power(used, mean - self.drawn_for)  # foreground or not
         pseudo = self.covariances[used] * np.outer(growth, growth)
-        pseudo += block_diag(*map(_doubt, kept))
+        pseudo += block_diag(*map(_doubt, fitted))
         blocks = np.einsum("kakb->kab", pseudo[0].reshape(*whole.shape, *whole.shape))
         testable = np.zeros(whole.shape, bool)
         testable[:, self.requested] = (kept < whole / 2)[:, self.requested]
