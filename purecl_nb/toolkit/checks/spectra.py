@@ -16,8 +16,10 @@ from purecl_nb.core.multipoles import BB, EB, EE
 from purecl_nb.core.warning import warn
 from purecl_nb.toolkit.checks.pixels import AliasingTest
 from purecl_nb.toolkit.engine.engine import Engine
+from purecl_nb.toolkit.maths.car import Car
 from purecl_nb.toolkit.survey.theory import real_sky
 
+_LENSING_DOUBT = 0.1  # of its level
 _TWICE = (
     ". The noise is twice the model's if its map describes temperature, as ACT's does "
     "(give temperature_noise=True or --temperature-noise)"
@@ -144,8 +146,12 @@ class MapChecks:
         beside the CMB. A fit that frees the noise's level must be far the better one.
         """
         cmb, foreground = self._cmb(owner, owner)[BB], self._per_dl(owner)[BB]
-        if noise[-1] < cmb[-1] or noise.size < 2:
+        if noise.size < 2:
             return None
+        if noise[-1] < cmb[-1]:
+            if not isinstance(self.engine.surveys[owner].grid, Car):
+                return None
+            return self._twice_under_lensing(bb, noise, cmb, foreground)
         chance = np.maximum(bb, cmb + noise) * np.sqrt(2 / self._modes)
         errors = np.hypot(chance, 0.2 * cmb)
         design = np.transpose([noise, foreground]) / errors[:, None]
@@ -163,6 +169,30 @@ class MapChecks:
             f"the map's small scales hold {level:.2g} times the noise power of the "
             "model, so the noise bias and the errors are wrong: correct the noise, or "
             f"cross two splits{_TWICE if 1.5 < level < 2.7 else ''}"
+        )
+
+    def _twice_under_lensing(
+        self, bb: Real, noise: Real, cmb: Real, foreground: Real
+    ) -> str | None:
+        """Look for twice the stated noise in a CAR map whose lensing BB outweighs it.
+
+        The beam tells the two apart, if only weakly. So this asks for three standard
+        deviations, and is kept to the maps whose noise often describes temperature.
+        """
+        chance = np.maximum(bb, cmb) * np.sqrt(2 / self._modes)
+        covariance = np.diag(chance**2) + _LENSING_DOUBT**2 * np.outer(cmb, cmb)
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+        design = whitening @ np.transpose([noise, foreground])
+        excess = whitening @ (bb - cmb)
+        sizes = np.linalg.norm(design, axis=0)
+        _, misfit_as_stated = nnls(design[:, 1:] / sizes[1], excess - design[:, 0])
+        amplitudes, misfit = nnls(design / sizes, excess)
+        level = amplitudes[0] / sizes[0]
+        if not (1.5 < level < 2.7 and misfit_as_stated**2 - misfit**2 > 9):
+            return None
+        return (
+            f"the map's small scales seem to hold {level:.2g} times the noise power of "
+            f"the model, which would bias BB{_TWICE}"
         )
 
     def _twice_the_noise(self, bb: Real, noise: Real) -> str | None:

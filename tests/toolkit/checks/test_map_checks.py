@@ -5,6 +5,7 @@ import warnings
 import healpy as hp
 import numpy as np
 import pytest
+from pixell import curvedsky, enmap
 from support.brute_force import disc
 from support.maps.healpix import healpy_alm, healpy_map, red_noise, scan_filter
 
@@ -162,3 +163,24 @@ def test_the_angle_of_polarisation_comes_back_in_every_band(weights, qml):
         np.abs(angle(np.mean(found, axis=0)) - angle(through_windows)) < 4 * error
     )
     assert error[1:].max() < 0.02
+
+
+@pytest.mark.parametrize("dust", [0, 0.01])
+def test_one_deep_car_map_shows_that_its_noise_is_that_of_temperature(dust):
+    shape, wcs = enmap.geometry(np.radians([[-60, 80], [20, -80]]), res=np.radians(1.5))
+    rms = 1.5 * np.radians(1 / 60) / np.sqrt(enmap.pixsizemap(shape, wcs))
+    survey = pcl.Survey(rms**-2, unit="uK^-2", fwhm=100, pixel_window=False)
+    window, bands = pcl.taper(survey, edge=10), pcl.Bands([20, 40, 60, 80, 100])
+    estimator = pcl.Estimator(pcl.pure_weights(survey, window, bands))
+    spectra, size = np.zeros((3, 3, survey.lmax + 1)), survey.lmax + 1
+    spectra[1, 1] = (PLANCK.ee + 2 * dust * DUST)[:size] * survey.beam**2
+    spectra[2, 2] = (PLANCK.bb + dust * DUST)[:size] * survey.beam**2
+
+    rng, named = np.random.default_rng(0), {1: 0, 2: 0}
+    for seed in range(10):
+        qu = curvedsky.rand_map((3, *shape), wcs, spectra, seed=seed)
+        for factor in named:
+            noise = factor**0.5 * rms * rng.normal(size=qu.shape)
+            named[factor] += "describes temperature" in warned(estimator, qu + noise)
+    assert named[1] == 0
+    assert named[2] >= 5 or dust  # which hides it
