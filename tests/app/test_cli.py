@@ -35,7 +35,7 @@ def project(tmp_path, monkeypatch):
     """A folder with documents, room for notebooks, and an earlier report."""
     for name in ("notebooks", "docs"):
         (tmp_path / name).mkdir()
-    for name in "page", "bibliography", "glossary", "survey":
+    for name in "page bibliography glossary survey filters channels files".split():
         (tmp_path / f"docs/{name}.md").write_text("# A page")
     with publishing(tmp_path / "report") as draft:
         (draft / "index.html").write_text("earlier")

@@ -123,7 +123,7 @@ def test_a_simulated_filter_checks_its_noise_maps(rng):
     e, b = MAKER.pairs("e", 8), MAKER.pairs("b", 8)
     in_kelvin = [1e-6 * MAKER.noise(rng) for _ in range(8)]
     MAKER.survey(pcl.SimulatedFilter(e, b, noise=in_kelvin, unit="K"))
-    with pytest.warns(UserWarning, match=r"noise\[0\]: .* unit .* 7 more maps"):
+    with pytest.warns(UserWarning, match=r"noise\[0\]: .* unit .* 7 more like it"):
         MAKER.survey(pcl.SimulatedFilter(e, b, noise=in_kelvin))
 
 
