@@ -149,6 +149,7 @@ def test_two_maps_of_one_survey_measure_their_own_noise():
         pcl.measured_covariance(estimator, x, PLANCK, accuracy=0.1) for x in pairs[:10]
     ]
     ratios = np.mean([x.errors.bb for x in own], axis=0) / scatter
+    assert ratios.min() > 0.8
     assert np.abs(ratios - 1).max() < 0.25
     noise = [[observe(rng, true, 0) for _ in "ab"] for _ in range(50)]
     with_maps = pcl.measured_covariance(estimator, pairs[0], PLANCK, noise=noise)

@@ -118,7 +118,7 @@ def clean_maps(splits, seed):
 
 
 def test_clean_splits_are_unbiased_and_their_null_tests_uniform(unequal):
-    (splits, joint), count = unequal, 200
+    (splits, joint), count = unequal, 300
     found = [joint({"a": clean_maps(splits, seed)}) for seed in range(count)]
     for values, mean in [
         ([x["a", "a"].bb for x in found], joint.expected(PLANCK)["a", "a"].bb),
@@ -132,6 +132,7 @@ def test_clean_splits_are_unbiased_and_their_null_tests_uniform(unequal):
             chances = np.array([x[index].probability[name] for x in tests])
             # The sky that unequal filters leave is more skewed than is assumed, so
             # their tests are a little lenient. None may fail too often.
+            assert kstest(chances, "uniform").statistic < 0.15, name
             side = "greater" if splits[0].filter else "two-sided"
             assert kstest(chances, "uniform", alternative=side).pvalue > 1e-3, name
             assert np.mean(chances) < 0.65, name
