@@ -4,6 +4,11 @@ A run works in a folder of its own inside the output folder. That holds ``draft`
 the new files, and, once the exchange has begun, ``earlier``, for those that they
 replace. The new manifest moves last. Until it has, the exchange can be undone from what
 is on the disk, by this run or, if this one is killed, by the next.
+
+The manifest, ``.purecl-nb.json``, has the ``paths`` that were written, the ``command``
+and each file's ``sha256``. Version 1 has only the paths, and a file that is newer than
+it counts as changed. A lock keeps a second run out. Where there are no locks, a run
+only names the other's draft.
 """
 
 import fcntl

@@ -1,4 +1,37 @@
-"""Gather what executed notebooks claim and record, for ``results.json``."""
+"""Gather what executed notebooks claim and record, for ``results.json``.
+
+Version 1 of that file has these keys, beside ``format_version``:
+
+table1
+    Rows with ``t_over_s`` and ``sigma_alens``, their ``_error``, and ``sigma_r``. The
+    front page shows the paper's values beside them, from the claims such as
+    ``05.table1.ROW.t_over_s``.
+statements
+    A list, with ``says``, ``verdict``, ``cause``, ``in_favour``, ``notebook`` and the
+    keys of its ``checks``.
+claims
+    A list of those checks, with ``key``, ``place``, ``statement``, ``says``,
+    ``decides``, ``in_favour``, ``paper``, ``paper_text``, ``ours``, ``uncertainty``,
+    ``tolerance``, ``reason``, ``verdict``, ``cause``, ``note``, ``notebook`` and
+    ``link``. The uncertainty and the cause may be null.
+beyond.readings
+    Readings of Table I's last three rows, ours first. Each has its ``cut``, ``depth``,
+    ``weight`` and ``lmin``, the three forecasts, ``gain_t_over_s`` and
+    ``gain_sigma_alens``.
+beyond.ordinary_windows
+    The two ordinary weights on our own survey, ours first. Each has its name in
+    ``window``, its forecast, and ``loss_at_low_ell`` over l = 30 to 110.
+beyond.footprints
+    The least and the greatest of each gain, over the readings that have our weight and
+    lowest band.
+beyond.temperature
+    The ``edges`` and ``nside``, the fractional errors of the ``bound``, and for each
+    kind of weight its errors ``over_bound`` and their ``mean_over_bound``.
+executed, commit, versions
+    Whether the notebooks were run, and with what. An unknown commit is null.
+run_time
+    The ``seconds`` in all, and each one's own time in ``notebooks``. These overlap.
+"""
 
 import json
 from collections.abc import Iterable, Iterator, Mapping

@@ -2,6 +2,26 @@
 
 Each function displays text for the reader and the same content, rounded in the same
 way, for the report. nbval compares both, so the report shows only checked numbers.
+
+An entry of ``data/published`` has these fields, and its words are Markdown. The tests
+require that each entry with a tolerance is claimed once.
+
+value, quoted
+    The paper's number, and optionally how to show it. The value "formula" asks the
+    notebook for the result of a printed formula.
+says, statement, place
+    What the paper says, what this entry checks of it, and where. Both sentences must
+    make sense without the notebook. Entries with the same `says` count once on the
+    scoreboard, with the verdict and the cause of the worst.
+tolerance, reason
+    One of ``relative``, ``absolute``, ``factor``, ``at_most``, ``at_least`` or
+    ``range``, and why. An entry with none is only to be looked up.
+decides
+    If false, the check is shown but not counted.
+higher_is_in_favour
+    Whether a larger number than the paper's strengthens its case.
+retired
+    If true, it need not be claimed, and is kept for copies of a released notebook.
 """
 
 import math
@@ -17,7 +37,14 @@ from purecl_nb.disk import resource
 
 CLAIM_MIME = "application/vnd.purecl-nb.claim.v1+json"
 RECORD_MIME = "application/vnd.purecl-nb.record.v1+json"
-CAUSES = ("disagreement", "stand-in", "unstated", "unexplained", "numerics", "misprint")
+CAUSES = (
+    "disagreement",  # we follow the paper and get another number
+    "stand-in",  # it depends on the paper's hit map, which we do not have
+    "unstated",  # it depends on a choice that the paper does not state
+    "unexplained",
+    "numerics",  # ours, or our pixels
+    "misprint",  # a printed formula or entry is wrong; these are counted apart
+)
 
 
 def _entry(key: str) -> dict[str, Any]:

@@ -55,6 +55,21 @@ class Estimator(Pickled, core.Estimator):
         They pass the survey's band limit where the pixels alias power from there.
     noise_bias
         What the noise would add to an auto-spectrum.
+
+    Notes
+    -----
+    Above l = 10, EE has the Planck 2018 shape within each band, and the maps set its
+    amplitude. For a sky near the real one, an EE bandpower is then the band's mean D_l,
+    and the EE left in BB is a small fraction of an error bar. With counterterms it is
+    small for other skies too. EB responds to that shape just as EE does, so EB / (EE -
+    BB) measures an angle of polarisation in every band.
+
+    Adding a band above changes the others little. But on a very deep survey, one that
+    is several times wider than its neighbour can move that neighbour's mean by over an
+    error bar, which the `windows` account for.
+
+    Aliased power is removed as a mean over the footprint, using the highest measured
+    EE, continued with the same shape. `Aliasing` describes it.
     """
 
     survey: Survey
@@ -95,6 +110,24 @@ class Estimator(Pickled, core.Estimator):
         array of shape (2, npix) in RING order, or a CAR one such as a pixell enmap. The
         noise bias is removed from one map, and not from two, whose noise is taken to be
         independent. Their EB is the mean of EB and BE.
+
+        Notes
+        -----
+        Each map is checked, and these are the limits of those checks.
+
+        - The frame is known for a path and for the array from `read_qu`, but not for a
+          copy of that array.
+        - An array may be a simulation, so its RMS must be off by about 1000 to draw a
+          warning, and it may be crossed with itself, as for a noiseless sky.
+        - Partly observed pixels show only with about a thousand pixels and no filter,
+          and holes under a pixel are missed.
+        - One map's noise must be off by four standard deviations, where it outweighs
+          the CMB. A deeper CAR map warns at about twice the stated noise, if the survey
+          is wide, its beam falls within its bands, and it has little foreground.
+        - Two maps' difference must have twice the stated noise. Without QML, a smaller
+          difference between their filters can go unseen.
+        - A wrong `aliasing` shows only if the smallest scales are well above the noise,
+          and free of bright foregrounds.
         """
         maps = [observed(self.survey, x) for x in (qu, other) if x is not None]
         owners = len(maps) * [0]
@@ -138,6 +171,15 @@ class Estimator(Pickled, core.Estimator):
             Runs the draws in parallel.
         progress
             A wrapper such as `tqdm`.
+
+        Notes
+        -----
+        The `uncertainty` is usually about half the `accuracy`, though not in the lowest
+        band of a small patch, or where leaked E dominates. It is rough in high bands,
+        which rest on only two to four draws. A band that plainly misses the `accuracy`
+        gets more, up to ``1 / (4 accuracy**2)`` or as many as fit in a gigabyte. With a
+        simulated filter or noise maps it gets none, because your simulations are the
+        limit.
         """
         engine, noise = self.engine, self.engine.noise[0]
         sampling = Sampling(seed, accuracy, eb, Work(executor, progress))

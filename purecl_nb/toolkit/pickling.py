@@ -1,4 +1,8 @@
-"""What becomes of an estimator that another release pickled."""
+"""What becomes of an estimator that another release pickled.
+
+Pickled surveys, weights and results work in every later release. An older `Estimator`
+with no filter is rebuilt from its weights. Any other says that it must be built again.
+"""
 
 from typing import TYPE_CHECKING, Any
 

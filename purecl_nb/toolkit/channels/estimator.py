@@ -100,6 +100,12 @@ class JointEstimator(Pickled):
         Every two channels, in the order of the results.
     noise_bias
         What the modelled noise would add to the spectra of each channel's mean map.
+
+    Notes
+    -----
+    Each split is weighted by one number, the inverse of its noise in BB. Pixels that a
+    listed split lacks are cut from the weights, with a warning. Of the channels with
+    one label in `scans`, either each is a list of surveys or each is a single one.
     """
 
     def __init__(
@@ -237,6 +243,17 @@ class JointEstimator(Pickled):
             Simulations of the noise alone, such as sign flips, in a list. Each is laid
             out as the maps are. Skies are added to them, and the covariance is the
             scatter of the results, so it holds whatever stripes the noise has.
+
+        Notes
+        -----
+        The fitted sky is the CMB plus a smooth excess that is never negative, so a low
+        fluctuation earns no smaller error bar. A faint excess, such as r at under two
+        standard deviations, barely enters. A simulated filter's rough windows in the
+        lower guard band can give a false excess, which raises the errors. Where unequal
+        filters leave more foreground than noise in the differences, the surveys' noise
+        stands in for the fitted one.
+
+        At least 600 skies are added to `noise`, and at least ten for each bandpower.
         """
         sampling = Sampling(seed, accuracy, eb, Work(executor, progress))
         if isinstance(sky, JointSpectra):
@@ -280,6 +297,9 @@ class JointEstimator(Pickled):
         crossed differences. The tests allow for the fitted sky that unequal filters
         leave in a difference, and leave out the bands where that is mostly foreground.
         The keywords are those of `covariance`.
+
+        A foreground that is just too faint for the fit to find raises the share of
+        probabilities under 0.05 to about 9%.
         """
         tests, work = [], Work(executor, progress)
         sky: Sky = self.theory  # it cancels between equal splits

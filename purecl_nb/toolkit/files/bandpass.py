@@ -125,6 +125,11 @@ def read_bandpass(
     The table may state another unit of frequency, wavenumber or wavelength, and may
     have further columns of errors. A measured response may dip below zero by 5% of its
     peak, and is zero there. `response_to` says which of `RESPONSES` the file holds.
+
+    A bare wavelength, an unknown unit, two conflicting ones, and a centre outside 1 to
+    3000 GHz are refused. A response in dB is converted. A row at zero frequency is
+    dropped, and so are further columns that are named as errors or flags, or stay under
+    a quarter of the peak.
     """
     with files.named_in_errors(path):
         return _checked(*_columns(path), response_to)

@@ -28,6 +28,9 @@ def read_filter(path: File, grid: Grid, pixels: Integer) -> SavedFilter:
     TOAST's matrix is for I, Q and U, or for Q and U in NESTED order. No file states
     its ordering, but the rows that do anything show it. One of any other shape is
     returned as it is, and so is any that is not for HEALPix.
+
+    The rows cannot show it if the filter changes the whole sky. For I, Q and U, NESTED
+    wins such a tie.
     """
     matrix = _load(path)
     if not isinstance(grid, Healpix):

@@ -35,6 +35,31 @@ def read_qu(path: File, *, unit: str | None = None) -> Real:
     -------
     Shape (2, npix) in RING order, or (2, ny, nx) with a `wcs` for CAR. It is in uK_CMB
     and the COSMO convention, with NaN where unobserved.
+
+    Notes
+    -----
+    A **HEALPix** file is read from its first table, or from the three extensions of the
+    cut-sky layout, whose columns have names such as ``Q_SIGNAL``. It holds the full
+    sky, a ``PIXEL`` column, or ``FIRSTPIX`` to ``LASTPIX``, and a full sky may leave
+    out ``NSIDE``. ``ORDERING`` is required, because a wrong guess scrambles the sky.
+    ``COORDSYS`` gives the frame, and a file with none agrees with any. Q and U have
+    names such as ``Q`` or ``Q_STOKES``. Of two or three unnamed columns, the last two
+    are taken, with a warning.
+
+    A **CAR** file is one image, or an image for each Stokes parameter. Its first axis
+    is longitude, as ``RA---CAR``, ``GLON-CAR`` or ``ELON-CAR``, and either axis may run
+    either way. The steps must divide 360 and 180 degrees, but the rings may have any
+    offset from the poles, as on Clenshaw-Curtis and Fejer grids. Different cuts are
+    aligned, across RA = 0 too. Q and U are the planes that a ``STOKES`` axis,
+    ``POLTYPE`` or ``EXTNAME`` names, or else the last two of two or three.
+
+    U changes sign if ``POLCCONV`` or ``POLCONV`` is ``IAU``. For CAR, as in pixell,
+    that counts only if U has an image of its own or a ``STOKES`` axis. That axis with
+    neither keyword means IAU, with a warning.
+
+    The unit is in ``TUNITn`` or ``BUNIT``, in spellings such as ``K_CMB`` and ``muK``.
+    A map with ``WEIGHTED = T`` is refused, since it is multiplied by its inverse noise.
+    NaN, infinity, UNSEEN, ``BAD_DATA``, ``TNULL`` and ``BLANK`` mark missing data.
     """
     header = read_header(path)
     with named_in_errors(path):
@@ -74,7 +99,7 @@ def read_sigma(
     """Read the noise RMS per pixel on each of Q and U: uK, NaN where unobserved.
 
     The file and keywords are those of `read_noise`. Where Q and U differ, this is the
-    root of their mean variance.
+    root of their mean variance, with a warning if they differ by over 10%.
     """
     noise = read_noise(path, unit=unit, column=column)
     if noise.shape == read_header(path).grid.shape:

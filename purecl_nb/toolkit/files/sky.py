@@ -79,7 +79,8 @@ def thinned(values: NDArray[Any], most: int) -> NDArray[Any]:
 def without_ringing(hits: NDArray[Any], grid: Grid, name: str) -> NDArray[Any]:
     """Return hits with 0 for the ripples that smoothing in harmonic space leaves.
 
-    Only hits that dip below zero are changed. Dips too deep to be ripples stay.
+    Only hits that dip below zero are changed. Dips past a fifth of the peak are too
+    deep to be ripples, and stay.
     """
     low, peak = float(hits.min()), float(hits.max())
     if not 0 < -low <= MOST_RINGING * peak:
@@ -99,7 +100,7 @@ def footprint(mask: ArrayLike, nside: int | Grid) -> NDArray[np.bool_]:
 
     A pixel is kept if the mask is above zero all over it. An apodised mask therefore
     gives its support, and a hole in a finer mask takes the whole pixel. The ripples of
-    a mask that was smoothed in harmonic space count as zero.
+    a mask that was smoothed in harmonic space count as zero, up to twice their height.
     """
     grid = as_grid(nside)
     own, mask = as_sky(mask, "the mask", grid)

@@ -66,6 +66,11 @@ def read_noise_spectrum(path: File) -> Array:
     """Read N_l over the white level from text or FITS, and return it from l = 0.
 
     Of several columns, the one named BB is taken, with a warning if EE differs.
+
+    A unit of temperature is an error, and so are values nowhere near 1. Text with no
+    column of l must open with placeholders for l = 0 and 1: a zero, an infinity, or two
+    equal values. A spectrum that levels off outside 0.8 to 1.25, or still rises at its
+    end as D_l does, gives a warning.
     """
     with named_in_errors(path):
         table = read_table(path)
@@ -266,6 +271,10 @@ def read_beam(path: files.File) -> NDArray[np.float64]:
     named E or GRADIENT is taken, or else the first, if all that look like a beam agree
     to 1%. Planck's Wl matrices give the root of their EE_2_EE, and so does a column
     that is named as b_l^2.
+
+    A column in per cent is converted. One in decibels, or a profile in angle, is
+    refused. A beam that peaks outside 0.5 to 2 is divided by its peak, with a warning,
+    if it is flat at low l, and is otherwise refused.
     """
     with files.named_in_errors(path):
         table = read_table(path)

@@ -1,4 +1,16 @@
-"""Columns of numbers in a text file, however it was saved."""
+"""Columns of numbers in a text file, however it was saved.
+
+- It may be UTF-8, an 8-bit code page, or UTF-16 or UTF-32 with a byte-order mark, with
+  any line ends.
+- It may have titles, column names with units in brackets, an ECSV or IPAC header,
+  comments after #, blank lines and columns of labels.
+- Its values may be quoted, and parted by spaces, tabs, commas or semicolons.
+- They may have Fortran's exponents, such as 1.5D-03 and 0.15-102, and decimal commas if
+  no row has a decimal point. Rows such as "70,1" are two columns, unless a number
+  before the comma repeats.
+
+A short row or a value that is not a number is an error.
+"""
 
 import codecs
 import re

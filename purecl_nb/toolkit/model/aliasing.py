@@ -26,9 +26,15 @@ class Aliasing:
     """The linear map from the sky's spectra to those of a survey's maps.
 
     Without `Survey.aliasing` it is the squared `Survey.transfer` alone. With it, the
-    three effects above are added, and the beam is continued past the band limit as a
-    Gaussian. Given an `other` survey on the same pixels, it is for their cross-spectra.
-    With `seams` false, the third is left out.
+    beam is continued past the band limit as a Gaussian, and three effects are added:
+
+    - Waves shorter than the pixels are recorded as longer ones. This is the main one,
+      and is up to 40 times stronger in parts of the polar caps than on the equator.
+    - Near a pole, the axes of Q and U turn across a pixel.
+    - The shape of HEALPix's pixels jumps at latitudes +-41.8 degrees, and across four
+      meridians in each cap. With `seams` false, this is left out. CAR has no seams.
+
+    Given an `other` survey on the same pixels, it is for their cross-spectra.
 
     Attributes
     ----------

@@ -1,4 +1,16 @@
-"""Finished tasks, kept on disk so that an interrupted run can resume."""
+"""Finished tasks, kept on disk so that an interrupted run can resume.
+
+Each file has a ``format_version``. In its name, KEY is a hash of the inputs.
+
+``weights-KEY-lo-hi.npz``, with ``-0`` added for a guard band
+    The weights ``e`` and ``b``, each with its ``_history`` and ``_converged``.
+``qml-KEY-lo-hi-count.npz``
+    The ``vectors`` of a band's modes.
+``qml-KEY-lo-hi.npz``
+    A band's ``filters`` for one distinct filter F, in single precision.
+
+Factorisations, bandpower windows and errors are not kept.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager

@@ -52,6 +52,10 @@ def find_sets(channels: Sequence[Channel], folder: Path, key: str) -> MapSets | 
     """Return the sets that the channels' patterns under `key` match, if there are any.
 
     The k-th set holds the k-th match of every pattern.
+
+    Matches are sorted with numbers in order of value. Brackets are literal if a name
+    has them, and otherwise match one of their characters. The patterns must match
+    equally many files, none of them twice and none of the data.
     """
     if not any(getattr(channel, key) for channel in channels):
         return None

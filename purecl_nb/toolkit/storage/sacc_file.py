@@ -89,6 +89,24 @@ def write_sacc(
         For a `JointEstimator`, a sky as in its `expected`. It adds the two companions
         of a Hamimeche-Lewis likelihood, as ``NAME_noise.fits`` and
         ``NAME_fiducial.fits``.
+
+    Notes
+    -----
+    Each value has the tags ``ell``, ``ell_lo`` and ``ell_hi``, which is excluded. One
+    survey's tracer has a ``beam`` of 1. Its ``beam_extra`` holds the
+    ``removed_transfer``, and the six windows such as ``window_bb_from_ee``, each with
+    the shape (multipoles, bands).
+
+    A channel's tracer has ``nu`` in GHz and ``bandpass``, the response to specific
+    intensity. BBPower sums the rows, so steps of over 1% of the frequency are divided,
+    and a sharp edge gets a zero just outside it. A single frequency gets a zero 1% to
+    each side. The channels' windows share one grid of l. It ends when 99.9% of every
+    window has passed, and what is left of the real sky is under 1% of an error bar.
+
+    The companions have the main file's covariance. The noise is that of
+    `JointEstimator.likelihood_noise`, and zero between channels. The likelihood needs
+    spectra plus noise to be a positive matrix, which is why that can be an offset. The
+    offset shapes only the likelihood's tails.
     """
     if content not in CONTENTS:
         raise ValueError(f"content must be one of {list(CONTENTS)}, not {content!r}")

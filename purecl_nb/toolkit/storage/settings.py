@@ -43,6 +43,13 @@ class Settings:
         What the files' paths are relative to.
     given
         The keys and values, as they were given.
+
+    Notes
+    -----
+    The file must be UTF-8. A channel's own `beam` replaces a shared `fwhm`, its `sigma`
+    replaces `hits` and `depth`, its `noise_spectrum` replaces `knee` and `slope`, and
+    each the other way round. A shared `slope` passes over a channel with no knee.
+    Settings that are changed with `dataclasses.replace` write their changes.
     """
 
     bands: list[int] | str | None = None
@@ -131,7 +138,8 @@ class Settings:
     def qml_limit(self, inputs: Inputs) -> int | None:
         """Return the multipole that QML reaches, or None, given what `load` returned.
 
-        ``qml = true`` takes the bands that hold about 95% of the information on r.
+        ``qml = true`` takes the bands that hold about 95% of the information on r, by
+        mode counting. A limit that leaves out over a fifth gives a warning.
         """
         if self.qml is True:
             return chosen_limit(inputs.every_survey, inputs.theory, inputs.bands)

@@ -44,6 +44,14 @@ class Filter:
         The unfiltered noise on `sky`, which is zero outside the footprint.
     known
         Whether this operator is F itself, and does not merely stand in for it.
+
+    Notes
+    -----
+    A filter is refused if it has the wrong shape, is NESTED and not a file, misses the
+    footprint, holds NaN, or has a wrong adjoint. A gain that is off by a factor of 2
+    gives a warning, and one off by 100 is refused. F N is symmetric only for the
+    map-maker's own noise, so "binned" with a hit map gives a warning. Red noise passes
+    through the filter as the sky does. A `LinearOperator` need not be thread-safe.
     """
 
     known = True

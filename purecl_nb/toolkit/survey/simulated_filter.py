@@ -51,6 +51,14 @@ class SimulatedFilter:
     Notes
     -----
     A survey reads the maps one at a time, and keeps its own pixels in single precision.
+    Each pair then takes 16 bytes for each pixel. A pair of different skies or units, a
+    repeated seed, and E given as B are refused. Pixels that a filtered sky lacks are
+    cut, with a warning.
+
+    The errors hold the variance of the leaked E and the uncertainty of the pairs.
+    Without `noise`, the survey's noise is reduced as the sky is. EB is taken to be
+    reduced by the geometric mean of EE's and BB's factors, which pure skies cannot
+    test. What E and B leak into it is measured.
     """
 
     def __init__(

@@ -99,6 +99,25 @@ class Survey(core.Survey):
         b_l for l = 0..lmax.
     transfer
         b_l times the pixel window.
+
+    Notes
+    -----
+    The noise on each of Q and U is one column or one image. They have their own in a
+    pair of columns such as ``SIGMA_Q`` and ``SIGMA_U``, or in two planes. A matrix is
+    the columns ``QQ QU UU`` or ``II IQ IU QQ QU UU``, bare or as ``QQ_COV``, or an
+    image whose first axes are (2, 2) or (3, 3). An inverse is inverted whole, with any
+    I, and the IAU convention flips QU. Three unnamed maps are QQ, QU and UU if the unit
+    is squared and the second is small or often negative. Otherwise the last two are Q
+    and U. A pixel is unobserved if its matrix is singular to one part in a million.
+
+    With no unit, uK is assumed, with a warning. A plain temperature as the `unit` makes
+    an enmap an RMS, unless it is a matrix. For bare names such as ``QQ``, it is enough
+    if only one reading gives a possible depth. That is a median from 0.01 to 100,000
+    uK-arcmin. A file or enmap outside that range is refused, because labels can be
+    wrong: sotodlib has given "K" and "K^2" for weights in K^-2.
+
+    The pixel window is computed from the pixels' shapes. A band-limited map that is
+    declared to have `aliasing` has too much removed from its highest bands of BB.
     """
 
     grid: Grid

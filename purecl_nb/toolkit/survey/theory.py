@@ -68,6 +68,17 @@ class Theory(core.Theory):
             "Cl", or "Dl" for l(l+1) C_l / 2 pi.
         unit
             "uK^2", "mK^2", "K^2" or "dimensionless".
+
+        Notes
+        -----
+        EE and BB are the columns so named, or else the only ones that resemble Planck
+        2018. The kind and unit are those that bring EE within a factor of 2 of it. So
+        spectra that are far from the CMB's, or end below l = 49, need all three
+        keywords, and unnamed columns that end below l = 200 can be ambiguous.
+
+        A column of l starts at 0, 1 or 2. Without one, the first row is l = 0, and text
+        must open with two rows of zeros. Trailing zeros are cut, so the Planck 2018
+        best-fit file ends at l = 2500. A BB whose shape shows tensors gives a warning.
         """
         standard = Theory.planck2018()
         reference = np.array([standard.ee, standard.bb], float)

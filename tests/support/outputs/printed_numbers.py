@@ -3,6 +3,11 @@
 The words must match, and a number may differ by one in its last digit. The work is in
 finding that digit, since ``%g`` and JSON write 0.0960 as 0.096. Each function yields a
 sentence for every difference that is not forgiven.
+
+A whole number is taken for a count, and may not differ, unless it is a claim's value or
+stands in a table's column of fractions. In an output that has the word "steps" it may
+differ by 20%, and a residual such as 2e-05 by a factor of 3. The benchmark
+``planted.py`` checks that an error of 3% is still caught.
 """
 
 import re
