@@ -5,7 +5,6 @@
 # that? We compress each set of BB errors into two numbers, the errors on the tensor and
 # lensing amplitudes, and add the complications one at a time. This notebook covers
 # section IX and Table I, and uses only `purecl_nb.core`.
-# Like the paper's, its errors leave out foregrounds.
 
 # %% tags=["hide-input"]
 from dataclasses import asdict, replace

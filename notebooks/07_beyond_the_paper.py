@@ -4,11 +4,9 @@
 # The paper could compute optimal errors only on a symmetric cap, so it had to guess that
 # its method stays near them on a real footprint. Was the guess right? Can we win back what
 # is lost at low $\ell$, where the gravitational waves are? And are optimised weights still
-# worth having, against today's tapers and at today's depths? Every $\sigma(r)$ here leaves
-# out foregrounds.
+# worth having, against today's tapers and at today's depths?
 
 # %% tags=["hide-input"]
-import warnings
 from collections import namedtuple
 from dataclasses import replace
 from itertools import product
@@ -52,39 +50,22 @@ def sigma_alens(forecast):
 
 # %% [markdown]
 # We start from the stand-in survey of [notebook 04](04_realistic_survey.ipynb), with and
-# without its source mask.
-#
-# We turn off two warnings, both about the longest waves. The EE of the band 10–30 rests on a
-# few modes of the reionisation bump, so its error bar can miss the accuracy that we ask for,
-# but we use only BB and give its uncertainty. And some poor tapers can hardly tell E from B
-# below $\ell = 10$, which is part of what we measure.
+# without its source mask. These are two rows of Table I, as the core computes them.
 
 # %%
-theory = pcl.Theory.fiducial()
-warnings.filterwarnings("ignore", "error bars at l = 10-30 are good to only")
-warnings.filterwarnings("ignore", "the decoupling is ill-conditioned.* band 2-10,")
-low, four = pcl.Bands([10, 30, 70, 110, 190, 310]), pcl.Bands(BANDS.edges[:5])
+sources = {"no mask": None, "masked": 0}  # the seed of each layout
 
 
-def analyse(weights, sky=theory, accuracy=0.02):
+def in_the_core(weights):
     """The covariance and the forecast."""
-    estimator, covariance = shared.sampled_errors(
-        weights, sky, accuracy=accuracy, progress=progress
-    )
-    return covariance, pcl.forecast(estimator, sky, covariance=covariance)
+    estimator, covariance = steps.sampled_errors(weights, WMAP3)
+    return covariance, core.forecast(estimator, WMAP3, covariance)
 
 
-def optimise(survey, bands, sky=theory, **options):
-    return shared.optimize_weights(survey, sky, bands, progress=progress, **options)
-
-
-# %%
-sources = {"no mask": None, "masked": 0}
-full = {}
-for name, seed in sources.items():  # the rows of Table I, which the core computes
-    found = steps.optimize_weights(stand_in(sources=seed), WMAP3, BANDS)
-    estimator, covariance = steps.sampled_errors(found, WMAP3)
-    full[name] = covariance, core.forecast(estimator, WMAP3, covariance)
+full = {
+    name: in_the_core(steps.optimize_weights(stand_in(sources=seed), WMAP3, BANDS))
+    for name, seed in sources.items()
+}
 
 # %% [markdown]
 # ## What the toolkit adds to the optimiser
@@ -99,7 +80,7 @@ for name, seed in sources.items():  # the rows of Table I, which the core comput
 # noise that acts at the scale of a pixel only. For the stand-in it is well under the noise.
 
 # %%
-survey = realistic_survey()
+theory, survey = pcl.Theory.fiducial(), realistic_survey()
 level = np.sqrt(pcl.Aliasing(survey).unresolved(theory)) / core.ARCMIN
 print(f"{level:.1f} µK-arcmin, beside noise of {survey.depth:.1f}")
 
@@ -155,29 +136,30 @@ assert np.allclose(ours, true, rtol=0.03, atol=0)
 #
 # ## Band by band
 #
-# The low bands do not need such fine pixels. We halve the resolution, and compare the
-# errors. They stay as they were without the mask. With it, whose holes are then only a few
-# pixels, the two lowest rise by about 5%. Below, bounds and estimators are compared on the
-# same pixels, except in the rows of Table I.
+# The low bands do not need Table I's fine pixels. At nside 160 the patch has under 3,000,
+# so $C$ can be factorised once, and every solve is then quick. Without the mask, those
+# pixels leave the errors as they were. The holes are now only about two pixels each, and
+# leak less, so with the mask the two lowest errors fall by about 4%. Below, bounds and
+# estimators are compared on the same pixels, except in the rows of Table I.
 
 
 # %%
-def coarse(sources, nside=256):
+def coarse(sources, nside):
     sigma = realistic_survey(sources=sources, nside=nside).sigma
     return pcl.Survey(sigma, fwhm=8, pixel_window=False)
 
 
-surveys = {name: coarse(seed) for name, seed in sources.items()}
-weights = {name: optimise(survey, low) for name, survey in surveys.items()}
-results = {name: analyse(x) for name, x in weights.items()}
+def optimise(survey, bands, sky=theory, **options):
+    return shared.optimize_weights(survey, sky, bands, progress=progress, **options)
+
 
 # %%
-bounds = {
-    name: optimal_bound(
-        surveys[name], theory, low, accuracy=accuracy, progress=progress
-    )
-    for name, accuracy in [("no mask", 0.03), ("masked", 0.02)]
-}
+low, weights, results, bounds = pcl.Bands([10, 30, 70, 110, 190]), {}, {}, {}
+for name, seed in sources.items():
+    survey = coarse(seed, nside=160)
+    weights[name] = optimise(survey, low)
+    results[name] = in_the_core(weights[name])
+    bounds[name] = optimal_bound(survey, theory, low, accuracy=0.01, progress=progress)
 
 # %% tags=["hide-input"]
 bands, rows = [f"{lo}–{hi}" for lo, hi in low], []
@@ -186,7 +168,7 @@ for name in sources:
         (c.errors.bb[:3], c.uncertainty.bb[:3]) for c, _ in (results[name], full[name])
     ]
     rows.append([name, *map(pm, *ratio(*pair[0], *pair[1]))])
-table(rows, ["BB error at nside 256, divided by that at 512", *bands[:3]])
+table(rows, ["BB error at nside 160, divided by that at 512", *bands[:3]])
 
 # %% [markdown]
 # ## The missing rows of Table I
@@ -240,8 +222,9 @@ table(rows, ["Case", "T/S", r"$\sigma(A_{\rm lens})$"])
 # fewer, so the estimator is a sum of squares of filtered maps, $(C^{-1}p_i \cdot d)^2$.
 # `QMLEstimator` solves for those filters once, and keeps the optimised weights above them.
 #
-# The bandpower windows and the noise bias are computed from the filters themselves, so a wrong theory
-# cannot bias the result. To show that, we give it an EE that is 10% too high from the start.
+# The bandpower windows and the noise bias are computed from the filters themselves, so a
+# wrong theory cannot bias the result. To show that, we give it an EE that is 10% too high
+# from the start.
 
 # %%
 wrong = replace(theory, ee=1.1 * theory.ee)
@@ -288,7 +271,7 @@ ax.set(xlabel=r"$\ell$", ylabel="optimal / achieved BB error", ylim=(0.4, 1.1))
 ax.legend(loc="lower right")
 show(
     "Efficiency of the BB bands against multipole. It is about 0.7 in the lowest "
-    "bands without the mask and 0.6 with it, and rises with multipole. With QML "
+    "bands without the mask and 0.63 with it, and rises with multipole. With QML "
     "the three lowest bands reach 1."
 )
 table(rows, ["Efficiency", *bands, "T/S"])
@@ -299,7 +282,7 @@ table(rows, ["Efficiency", *bands, "T/S"])
 
 # %% tags=["hide-input"]
 assert min(efficiency["masked, with QML"]) >= 0.9
-summary = {"lmin": int(low.edges[0]), "lmax": int(low.edges[-1]), "nside": 256}
+summary = {"lmin": int(low.edges[0]), "lmax": int(low.edges[-1]), "nside": 160}
 for key, f in {
     "bound": bounds["masked"].forecast,
     "counterterms": results["masked"][1],
@@ -312,20 +295,24 @@ record("beyond", {"realistic_masked": summary})
 
 # %% [markdown]
 # So the paper's guess holds for lensing: its errors are within a few per cent of the bound,
-# with or without the mask. For tensors it roughly holds without the mask, at an efficiency
-# of about 0.9. The holes are another matter. They raise the bound by under a tenth and the
-# estimator's error by a fifth, so most of what they cost is lost by the estimator, and not by
+# with or without the mask. Without the mask it holds for tensors too, at an efficiency of
+# about 0.95. The holes are another matter. They raise the bound by a few per cent, and Table
+# I's error by nearly a fifth, so most of what they cost is lost by the estimator, and not by
 # the data. QML wins it back: each of its three bands is within a few per cent of the bound.
 #
 # ## Against today's practice
 #
 # Most analyses take [pure weights](../docs/bibliography.md) from a taper made by hand. We give
 # that approach a fair scan: both common shapes, separate lengths at the edge and at the holes,
-# with and without weighting by the hits. Our shape C1 is a raised cosine, and C2 has one more
-# continuous derivative. **NaMaster has these two names exchanged.**
+# with and without weighting by the hits. [Our shape C1](../docs/glossary.md#the-estimator) is a
+# raised cosine, and C2 has one more continuous derivative.
+#
+# From here on, the stand-in's bands cover $30 \le \ell < 150$, since the atmosphere
+# spoils longer waves for today's telescopes on the ground.
 
 
 # %%
+from_30 = pcl.Bands([30, 70, 110, 150])
 Taper = namedtuple("Taper", "shape edge holes hits")
 
 
@@ -338,8 +325,15 @@ def tapered(survey, bands, choice):
 
 
 # %%
+def forecast_of(weights, sky=theory, accuracy=0.02):
+    estimator, covariance = shared.sampled_errors(
+        weights, sky, accuracy=accuracy, progress=progress
+    )
+    return pcl.forecast(estimator, sky, covariance=covariance)
+
+
 def rough_sigma_r(weights):
-    return analyse(weights, accuracy=0.07)[1].sigma_r
+    return forecast_of(weights, accuracy=0.07).sigma_r
 
 
 def scan(survey, bands, edges, holes):
@@ -361,13 +355,13 @@ hits = np.clip(1 - ((lon - 180) / 60) ** 2 - (lat / 26) ** 2, 0, None)
 wide = pcl.Survey.from_hits(
     hits, depth=2, fwhm=90, mask=hits > 0.05, pixel_window=False
 )
-weights["wide"] = optimise(wide, pcl.Bands(range(20, 121, 20)))
+optimised = {"wide": optimise(wide, pcl.Bands(range(20, 121, 20)))}
 
 # %%
 scans = {
-    "masked": scan(coarse(0, 128), four, [1.5, 3, 6], [1.5, 3, 5]),
-    "no mask": scan(coarse(None, 128), four, [1.5, 3, 4.5, 6], [None]),
-    "wide": scan(wide, weights["wide"].bands, [4, 8, 15, 25], [None]),
+    "masked": scan(coarse(0, 128), from_30, [1.5, 3, 6], [1.5, 3, 5]),
+    "no mask": scan(coarse(None, 128), from_30, [1.5, 3, 4.5, 6], [None]),
+    "wide": scan(wide, optimised["wide"].bands, [4, 8, 15, 25], [None]),
 }
 titles = {
     "masked": "stand-in, with holes",
@@ -409,16 +403,23 @@ show(
 # three weights to zero in them.
 
 # %%
+for name, seed in sources.items():
+    optimised[name] = optimise(coarse(seed, nside=256), from_30)
+
 winners = {name: next(iter(ranked)) for name, ranked in scans.items()}
 rivals = {
-    name: tapered(weights[name].survey, weights[name].bands, choice)
+    name: tapered(optimised[name].survey, optimised[name].bands, choice)
     for name, choice in winners.items()
 }
 outer = winners["no mask"]
 rivals["holes set to zero"] = holes_set_to_zero(
-    surveys["masked"], low, edge=outer.edge, shape=outer.shape, hits=outer.hits
+    optimised["masked"].survey,
+    from_30,
+    edge=outer.edge,
+    shape=outer.shape,
+    hits=outer.hits,
 )
-theirs = {name: analyse(rival, accuracy=0.03)[1] for name, rival in rivals.items()}
+theirs = {name: forecast_of(rival, accuracy=0.03) for name, rival in rivals.items()}
 
 
 # %% tags=["hide-input"]
@@ -432,7 +433,7 @@ cases = [("holes set to zero", "masked", f"{in_words(outer)}, holes set to zero"
 cases += [(name, name, in_words(choice)) for name, choice in winners.items()]
 rows, factors = [], {}
 for rival, name, words in cases:
-    ours = analyse(weights[name])[1]
+    ours = forecast_of(optimised[name])
     on_r = ratio(*sigma_r(theirs[rival]), *sigma_r(ours))
     on_lensing = ratio(*sigma_alens(theirs[rival]), *sigma_alens(ours))
     factors[rival.replace(" ", "_")] = on_r[0]
@@ -443,18 +444,16 @@ record("beyond", {"tapers": factors})
 
 # %% [markdown]
 # With holes, the best rival on $r$ is the one that sets them to zero. It has about 1.6 times
-# the error of optimised weights, though over these bands its error on lensing is between two
-# and three times ours. The best
-# taper round the holes has about 1.9 times. **Those factors come from the holes**, where the
-# optimiser finds a middle way between leaking E and losing sky. Without holes the factor is
-# about 1.1, and on the wide survey the gain is a few per cent. There it is mostly that
+# the error of optimised weights, and the best taper round the holes has about 1.9 times. For
+# lensing their order is reversed. **Those factors come from the holes**, where the
+# optimiser finds a middle way between leaking E and losing sky. Without holes, and on the wide
+# survey, the gain is a few per cent. There it is mostly that
 # nobody had to find the taper.
 #
 # ## Today's depths
 #
 # Finally we take the masked survey down to 0.3 µK-arcmin, under the Planck 2018 sky, with
-# and without removing 90% of the lensing power. We take a 30′ beam, $10 \le \ell < 150$
-# and nside 128.
+# and without removing 90% of the lensing power. We take a 30′ beam and nside 128.
 
 # %%
 planck, base = pcl.Theory.planck2018(), realistic_survey(nside=128, fwhm=30, depth=1)
@@ -478,7 +477,7 @@ def factor(matrix):
     return np.tril(root)[np.argsort(order), :rank]
 
 
-bb_below, *_, ee_below, tensor, _ = core.fisher_templates(base, planck, four)
+bb_below, *_, ee_below, tensor, _ = core.fisher_templates(base, planck, from_30)
 roots = [factor(dense(template)) for template in (bb_below, ee_below, tensor)]
 signals = {name: dense(pcl.Aliasing(base).signal(sky)) for name, sky in skies.items()}
 
@@ -500,8 +499,8 @@ def dense_bound(survey, name):
 # the holes set to zero. None of them depends on the depth.
 
 # %%
-by_hand = [tapered(base, four, Taper("C1", edge, 3, True)) for edge in (3, 6)]
-by_hand.append(holes_set_to_zero(base, four, edge=4.5, shape="C1", hits=True))
+by_hand = [tapered(base, from_30, Taper("C1", edge, 3, True)) for edge in (3, 6)]
+by_hand.append(holes_set_to_zero(base, from_30, edge=4.5, shape="C1", hits=True))
 
 
 # %%
@@ -510,14 +509,14 @@ def five_forecasts(name, depth):
     survey, sky = pcl.Survey(depth * base.sigma, fwhm=30), skies[name]
 
     def error(weights, accuracy=0.06):
-        return sigma_r(analyse(weights, sky, accuracy)[1])
+        return sigma_r(forecast_of(weights, sky, accuracy))
 
     return {
-        "mode counting": (pcl.mode_counting(survey, sky, four).sigma_r, 0),
+        "mode counting": (pcl.mode_counting(survey, sky, from_30).sigma_r, 0),
         "bound": (dense_bound(survey, name), 0),
-        "optimised": error(optimise(survey, four, sky), accuracy=0.02),
+        "optimised": error(optimise(survey, from_30, sky), accuracy=0.02),
         "best by hand": min(error(replace(x, survey=survey)) for x in by_hand),
-        "ordinary": error(optimise(survey, four, sky, counterterms=False)),
+        "ordinary": error(optimise(survey, from_30, sky, counterterms=False)),
     }
 
 
@@ -554,18 +553,18 @@ table(rows, [r"$\sigma(r)$", "µK-arcmin", *(m.capitalize() for m in methods)])
 # %% [markdown]
 # Below about 2 µK-arcmin, lensing sets the floor unless it is removed. The ordinary estimator
 # has a floor of its own, far higher, from leaked E. With this wider beam, optimised weights
-# stay about a tenth above the bound on the lensed sky. On the delensed one the gap grows with
-# depth, to over a third. The best rival made by hand is close behind on the shallowest lensed
+# stay 10% to 20% above the bound on the lensed sky. On the delensed one the gap grows with
+# depth, to nearly a half. The best rival made by hand is close behind on the shallowest lensed
 # map, where noise hides the leakage from holes that are here a pixel or two. It falls back as
-# the survey deepens, to about three times our error on the deepest delensed one.
+# the survey deepens, to about 2.5 times our error on the deepest delensed one.
 #
 # Does nside 128 suffice? On the deepest lensed map, pixels half the size lower the error by
 # some 7%. That is little beside the gaps to the rivals and the ordinary estimator, but it is
-# the size of the gap to the bound, which therefore holds for these pixels only.
+# nearly half of the gap to the bound, which therefore holds for these pixels only.
 
 # %%
 survey = realistic_survey(nside=256, fwhm=30, depth=0.3)
-refined = analyse(optimise(survey, four, planck), planck)[1]
+refined = forecast_of(optimise(survey, from_30, planck), planck)
 change = ratio(*sigma_r(refined), *curves["lensed", 0.3]["optimised"])
 print(f"Optimised error on r at nside 256, divided by that at 128: {pm(*change)}")
 

@@ -243,7 +243,7 @@ rows = [
     ]
     for name, x in sorted(forecasts.items(), key=lambda item: -item[1].sigma_r)
 ]
-table(rows, ["Estimator", r"$1000\,\sigma(r)$, without foregrounds", "Over the bound"])
+table(rows, ["Estimator", r"$1000\,\sigma(r)$", "Over the bound"])
 summary = {
     "sigma_r_bound": bound,
     "sigma_r_qml": forecasts["QML"].sigma_r,
@@ -299,14 +299,14 @@ assert 0.9 * bound < learned[600].sigma_r < learned[250].sigma_r < best_taper
 # %% tags=["hide-input"]
 heights = np.array([[x.sigma_r, x.sigma_r_error] for x in learned.values()]) * 1e3
 rows = [[n, f"{x:.1f} ± {dx:.1f}"] for n, (x, dx) in zip(counts, heights, strict=True)]
-table(rows, ["Pure-E pairs", r"$1000\,\sigma(r)$, without foregrounds"])
+table(rows, ["Pure-E pairs", r"$1000\,\sigma(r)$"])
 
 fig, ax = plt.subplots(figsize=(6.4, 3.6))
 ax.errorbar(counts, *heights.T, fmt="o-", label="QML, shaped by the pairs")
 ax.axhline(1e3 * best_taper, color="0.4", ls="--", label="best taper")
 ax.axhline(1e3 * bound, color="0.4", ls=":", label="optimal bound")
 ax.set(xscale="log", xlabel="pure-E pairs", ylim=(0, None))
-ax.set(ylabel=r"$1000\,\sigma(r)$, without foregrounds")
+ax.set(ylabel=r"$1000\,\sigma(r)$")
 ax.set_xticks(counts, counts)
 ax.minorticks_off()
 ax.legend(loc="lower left", ncols=3)
@@ -401,7 +401,7 @@ for name, joint in joints.items():
     rows.append([name, *biases, f"{failed} of {len(tests)}", f"{1e3 * sigma_r:.1f}"])
 
 # %% tags=["hide-input"]
-quoted = r"Quoted $1000\,\sigma(r)$, without foregrounds"
+quoted = r"Quoted $1000\,\sigma(r)$"
 table(rows, ["Filters", *[f"Bias, {x}" for x in names], "Null tests failed", quoted])
 
 # %% [markdown]

@@ -44,13 +44,13 @@ NAMES = [f"f{nu:03}" for nu in GHZ]
 
 def survey_of(hits, level, **options):
     depth = level * np.sqrt(hits.max() * hits.sum() / np.sum(hits**2))
-    return pcl.Survey.from_hits(hits, depth=depth, **{"pixel_window": False} | options)
+    return pcl.Survey.from_hits(hits, depth=depth, pixel_window=False, **options)
 
 
-def channels(hits, case):
+def channels(hits, case, **options):
     rows = zip(NAMES, LEVEL, FWHM, KNEES[case], SLOPE, strict=True)
     return {
-        name: survey_of(hits, level, fwhm=fwhm, knee=knee, slope=slope)
+        name: survey_of(hits, level, fwhm=fwhm, knee=knee, slope=slope, **options)
         for name, level, fwhm, knee, slope in rows
     }
 
@@ -58,8 +58,8 @@ def channels(hits, case):
 # %% [markdown]
 # **The footprint is a sketch**, and every figure below is for that sketch. It is a smooth
 # fit to the hits of the planned scan: a deep southern field, and a shallower one on the
-# equator. [The page on channels](../docs/channels.md) repeats the forecast on the
-# collaboration's own hit map.
+# equator. [A test](../docs/performance.md#splits-and-channels) repeats the forecast on the
+# collaboration's own hit map, with both sets of knees.
 
 
 # %% tags=["model"]
@@ -185,7 +185,7 @@ def counted(case, bands):
 
 
 FULL = pcl.Bands(range(30, 301, 10))
-COARSE = pcl.Bands([30, 45, 60, 80, 110, 150, 200, 250, 300])
+COARSE, LMAX = pcl.Bands([30, 50, 80, 130, 200, 300]), 299
 
 # %%
 # 1000 sigma(r) in Wolz et al., for even noise and for their hit map.
@@ -194,13 +194,14 @@ published = {"optimistic": (2.1, 2.6), "pessimistic": (2.7, 3.4)}
 # %% tags=["hide-input"]
 choices = FULL, COARSE, pcl.Bands(range(30, 191, 10))
 rows = [[c, published[c][0], *(1e3 * counted(c, x) for x in choices)] for c in KNEES]
-header = ["Wolz et al.", "Their 27 bands", "8 wide bands", r"Only to $\ell$ = 190"]
+header = ["Wolz et al.", "Their 27 bands", "5 wide bands", r"Only to $\ell$ = 190"]
 table(rows, [r"$1000\,\sigma(r)$", *header])
 
 # %% [markdown]
-# Counting modes recovers their values for even noise. Eight wide bands lose only 2%, so we
-# use those. We cannot stop at $\ell = 190$, though, because the higher bands are what tells
-# lensing from tensors. So the coarsest pixels that will do are those of nside 128.
+# Counting modes recovers their values for even noise. Five wide bands raise the error by only
+# 5%, so we use those, and end the sky with the last of them. We cannot stop at $\ell = 190$,
+# though, because the higher bands are what tells lensing from tensors. So the
+# coarsest pixels that will do are those of nside 128.
 #
 # ## The joint estimator
 #
@@ -229,7 +230,7 @@ def joint_forecast(weights, surveys, accuracy=0.04):
 
 # %% [markdown]
 # The collaboration's *standard taper* is the hit map, faded over 10° at the edge and over 1°
-# round any hole. Its shape is the one that we call C2, and NaMaster calls C1.
+# round any hole. Its shape is the one that [we call C2](../docs/glossary.md#the-estimator).
 
 
 # %% tags=["model"]
@@ -239,11 +240,9 @@ def standard_weights(survey, hits, bands, holes=1.0):
 
 
 # %%
-results = {}
-for case in KNEES:
-    surveys = channels(hits, case)
-    standard = standard_weights(surveys["f093"], hits, COARSE)
-    results[case] = joint_forecast(standard, surveys)
+surveys = channels(hits, "optimistic", lmax=LMAX)
+standard = standard_weights(surveys["f093"], hits, COARSE)
+results = {"standard taper": joint_forecast(standard, surveys)}
 
 
 # %% tags=["hide-input"]
@@ -251,18 +250,16 @@ def in_thousandths(value, uncertainty):
     return f"{1e3 * value:.2f} ± {1e3 * uncertainty:.2f}"
 
 
-rows = []
-for case in KNEES:
-    theirs, ratio = published[case][1], 1e3 * results[case][0] / published[case][1]
-    rows.append([case, theirs, in_thousandths(*results[case]), f"{ratio:.2f}"])
-table(
-    rows, [r"$1000\,\sigma(r)$", "Wolz et al.", "Our sketch, with their taper", "Ratio"]
-)
+rows = [
+    ["Wolz et al.", published["optimistic"][1]],
+    ["Our sketch, with their taper", in_thousandths(*results["standard taper"])],
+]
+table(rows, ["With the optimistic knees", r"$1000\,\sigma(r)$"])
 
 # %% [markdown]
-# Both cases come out about a tenth below the collaboration's. We would not expect closer
-# agreement: our footprint is a sketch, the depth at its centre is an inference, and theirs is
-# a fit to simulations where ours is a Fisher forecast.
+# Allowing for our wide bands, that is about a tenth below the collaboration's. We would not
+# expect closer agreement: our footprint is a sketch, the depth at its centre is an
+# inference, and theirs is a fit to simulations where ours is a Fisher forecast.
 #
 # ## Which survey should the weights suit?
 #
@@ -284,16 +281,15 @@ def cleaned(hits, case="optimistic", **options):
 
 
 # %%
-target = cleaned(hits)
+target = cleaned(hits, lmax=LMAX)
 optimised = pcl.optimize_weights(target, planck, COARSE, share=3, progress=progress)
-results["optimised"] = joint_forecast(optimised, channels(hits, "optimistic"))
+results["optimised"] = joint_forecast(optimised, surveys)
 
 # %% tags=["hide-input"]
-labels = {"optimistic": "standard taper", "optimised": "optimised"}
-rows = [[label, in_thousandths(*results[name])] for name, label in labels.items()]
+rows = [[name, in_thousandths(*x)] for name, x in results.items()]
 table(rows, ["Weights, with the optimistic knees", r"$1000\,\sigma(r)$"])
 
-summary = {"sigma_r_standard_mask": results["optimistic"][0]}
+summary = {"sigma_r_standard_mask": results["standard taper"][0]}
 summary |= {"sigma_r_optimised": results["optimised"][0]}
 record("beyond", {"so_sat": summary})
 fig, axes = plt.subplots(1, 2, figsize=(10, 3))
@@ -317,9 +313,9 @@ show(
 #
 # ## What red noise changes
 #
-# The paper says that its ansatz (Eq. 17) holds for any noise covariance, and the optimiser does take
-# the red noise into its objective. Does that matter? We take the 145 GHz channel with
-# its pessimistic knee, at nside 64, and also optimise as if its noise were white.
+# The paper says that its ansatz (Eq. 17) holds for any noise covariance, and the optimiser
+# does take the red noise into its objective. Does that matter? We take the 145 GHz channel
+# with its pessimistic knee, at nside 64, and also optimise as if its noise were white.
 
 
 # %%
@@ -355,7 +351,7 @@ table(rows, ["BB error [$10^{-3}$ µK²]", *[f"{lo}–{hi}" for lo, hi in LOW]])
 holed, rng = hits.copy(), np.random.default_rng(0)
 while np.count_nonzero(holed) > 0.99 * np.count_nonzero(hits):
     holed[hp.query_disc(128, rng.normal(size=3), np.radians(0.75))] = 0
-masked = cleaned(hits, mask=holed > 0)
+masked = cleaned(hits, lmax=LMAX, mask=holed > 0)
 
 # %% [markdown]
 # The standard 1° round a hole is two of these pixels, so we lengthen it until the error
@@ -389,10 +385,10 @@ rows = [[*k, in_thousandths(x.sigma_r, x.sigma_r_error)] for k, x in errors.item
 table(rows, ["Footprint", "Weights", r"$1000\,\sigma(r)$"])
 
 # %% [markdown]
-# Here the weights matter. The holes cost optimised weights about 6%. They cost the standard
+# Here the weights matter. The holes cost optimised weights about 5%. They cost the standard
 # taper a seventh at its best length, which is 4° to 6°. The shortest length costs far more,
 # though part of that comes from pixels too coarse for it. These holes are too wide to be
-# simply set to zero. This sky also ends at $\ell = 383$, which makes a hole a little easier for
+# simply set to zero. This sky also ends at $\ell = 299$, which makes a hole a little easier for
 # any weights to bridge than it would be on a real map.
 #
 # ## From maps to a likelihood

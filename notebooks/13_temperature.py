@@ -122,7 +122,7 @@ def errors(weights):
 # The optimised weight is the ansatz itself, $W = [C^\alpha * C]^{-1}\mathbf 1$ (Eq. 17).
 # The FKP weight (Eq. B1) is
 # that of [Feldman, Kaiser & Peacock (1994)](../docs/bibliography.md). The tapers are raised
-# cosines, which we call C1 and NaMaster calls C2. The shortest is two pixels long.
+# cosines, [which we call C1](../docs/glossary.md#the-estimator). The shortest is two pixels long.
 
 # %%
 ones, white = np.ones(noise.size), survey.pixel_area * noise

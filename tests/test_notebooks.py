@@ -95,7 +95,7 @@ def test_the_readme_quotes_the_stored_results():
         f"{ours[0]:.1f} times and that on lensing {ours[1]:.1f} times",
         f"gives {best['gain_t_over_s']:.0f} and {best['gain_sigma_alens']:.0f}",
         f"then have {min(tapers['holes_set_to_zero'], tapers['masked']):.1f} times",
-        f"without holes {tapers['no_mask']:.1f} times",
+        f"without holes {tapers['no_mask']:.2f} times",
         f"from {sat['sigma_r_standard_mask']:.2g} to {sat['sigma_r_optimised']:.2g}",
         f"{temperature['optimised'] - 1:.0%} above the smallest possible",
         f"{temperature['uniform'] - 1:.0%} for a uniform weight",

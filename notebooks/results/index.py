@@ -331,9 +331,10 @@ bb_errors = {name: of_pair(x.errors, own_pair).bb for name, x in modelled.items(
 gains = {name: x.sigma_r / forecasts[ours].sigma_r for name, x in forecasts.items()}
 best, *other_tapers = sorted(tapered, key=gains.get)
 doubts = [forecasts[x].sigma_r_error / forecasts[x].sigma_r for x in (best, ours)]
+doubt = max(gains[best] * np.hypot(*doubts), 0.01)  # or it would print as zero
 findings.append(
     f"With the best taper{' and no QML' if qml else ''}, sigma(r) would be "
-    f"{gains[best]:.2f} +- {gains[best] * np.hypot(*doubts):.2f} times as large."
+    f"{gains[best]:.2f} +- {doubt:.2f} times as large."
 )
 results["comparison"] = [
     {"estimator": name, "bb_error": bb_errors[name], **asdict(x)}

@@ -121,7 +121,7 @@ def _findings(beyond: Mapping[str, Any]) -> Iterator[str]:
         yield (
             "Optimised weights matter most when there are holes. The best weights that "
             f"we made by hand then have {min(x['holes_set_to_zero'], x['masked']):.1f} "
-            f"times their error on $r$, and without holes {x['no_mask']:.1f} times."
+            f"times their error on $r$, and without holes {x['no_mask']:.2f} times."
         )
     if beyond.get("filtered"):
         yield (

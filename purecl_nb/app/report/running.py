@@ -17,7 +17,8 @@ from purecl_nb.toolkit.running.parallel import thread_count
 
 MOST_AT_ONCE = 4  # with more, the slowest notebook alone would set the time
 NOTEBOOK_BYTES = 2e9
-SLOWEST = ("07", "11", "10", "05", "03", "04")  # start first, in this order
+# These start first. 05 comes late enough to find the rows that 07 has cached.
+SLOWEST = ("07", "11", "05", "10", "03", "04")
 
 
 def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
