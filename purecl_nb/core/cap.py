@@ -1,9 +1,4 @@
-"""Exact errors for a survey that is symmetric about the polar axis (section VII).
-
-Such a survey couples no two orders m. At each order the data are two numbers per
-ring, the Fourier coefficients of Q + iU and Q - iU, so dense algebra is cheap. The
-rings are treated as continuous, which leaves out only their aliasing in longitude.
-"""
+"""Exact errors for a survey that is symmetric about the polar axis (section VII)."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -55,6 +50,10 @@ class _Order(NamedTuple):
 class Cap:
     """The covariance C of the maps of a survey that is made of whole, even rings.
 
+    Such a survey couples no two orders m. At each order the data are two numbers per
+    ring, the Fourier coefficients of Q + iU and Q - iU, so dense algebra is cheap. The
+    rings are treated as continuous, which leaves out only their aliasing in longitude.
+
     Parameters
     ----------
     signal
@@ -85,10 +84,12 @@ class Cap:
     def bound(
         self, theory: Theory, bands: Bands, ee_shape: Real | None = None
     ) -> Bound:
-        """Return the optimal errors. `ee_shape` is as in `Decoupling`.
+        r"""Return the optimal errors. `ee_shape` is as in `Estimator`.
 
         The optimal estimator (Eq. 19) has the inverse of the Fisher matrix as its
-        covariance: ``F_ab = tr(C^-1 P_a C^-1 P_b) / 2``, for templates P_a.
+        covariance. For templates :math:`P_a`, that matrix is
+
+        .. math:: F_{ab} = \tfrac12 {\rm tr}(C^{-1} P_a C^{-1} P_b).
         """
         survey = self.survey
         guarded, requested = with_guards(survey, bands)

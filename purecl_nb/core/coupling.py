@@ -68,15 +68,16 @@ def field_correlation(spectra: Real, s: int, t: int, theta: Real) -> Complex:
 
 
 def signal_kernel(signal: Real, lo: int, hi: int, *, counterterms: bool = True) -> Real:
-    """Return the matrix that gives the signal's part of the mean pseudo-BB bandpower.
+    r"""Return the matrix that gives the signal's part of the mean pseudo-BB bandpower.
 
     These are the nine spectra of Eqs. C6 and C7, whose misprints notebook 09 lists.
-    With the sky's correlation functions xi and the band's zeta, let
+    With the sky's correlation functions :math:`\xi` and the band's :math:`\zeta`, let
 
-        K+-_ab(L) = 2 pi int dcos(theta) xi+- zeta+-_ab d[L, a, +-b].
+    .. math::
+        K^\pm_{ab}(L) = 2\pi \int \xi^\pm \zeta^\pm_{ab} \, d^L_{a,\pm b}\,d\cos\theta.
 
-    The gradients of W_a and W_b are then coupled by (K+ - K-) / 2, and their curls by
-    (K+ + K-) / 2.
+    The gradients of the weights of spins a and b are then coupled by
+    :math:`(K^+ - K^-)/2`, and their curls by :math:`(K^+ + K^-)/2`.
 
     Parameters
     ----------

@@ -1,11 +1,4 @@
-"""The covariance of the bandpowers on any footprint, from a few random skies.
-
-For Gaussian maps d with covariance C, two forms ``d.A.d`` and ``d.B.d`` have the
-covariance ``2 tr(A C B C)``, which is the mean of ``2 (A d).C.(B d)`` over random maps.
-We call each random map a draw. Every mode of a band contributes to that mean, so its
-noise falls with the number of modes as well as the number of draws. High bands need a
-few draws, and low bands some dozens.
-"""
+"""The covariance of the bandpowers on any footprint, from a few random skies."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -60,7 +53,16 @@ def covariance(
     scaled: bool = True,
     map: Callable[..., Iterable[Draw]] = map,
 ) -> Covariance:
-    """Return the covariance of EE and BB, for a Gaussian sky with r = 0.
+    r"""Return the covariance of EE and BB, for a Gaussian sky with r = 0.
+
+    For Gaussian maps d with covariance C, the forms :math:`d^T A d` and :math:`d^T B d`
+    have the covariance
+
+    .. math:: 2\,{\rm tr}(ACBC) = \langle\, 2\,(Ad)^T C\,(Bd) \,\rangle.
+
+    We take that mean over random maps, and call each a draw. Every mode of a band
+    contributes to it, so its noise falls with the number of modes as well as the number
+    of draws. High bands need a few draws, and low bands some dozens.
 
     Parameters
     ----------
@@ -68,7 +70,7 @@ def covariance(
         The fractional Monte Carlo uncertainty to aim for on each error bar. The
         result's `uncertainty` is what was reached. Cost goes as its inverse square.
     scaled
-        Divide each draw's luck out, as `pooled` explains. Plain draws take longer.
+        Scale each draw to its band's true mean power, so that fewer are needed.
     map
         Runs the independent draws. An executor's `map` runs them side by side.
     """

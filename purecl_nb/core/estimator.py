@@ -41,15 +41,18 @@ _MOST_INFLATION = 30  # of a band's variance, by its overlap with the others
 
 
 class Estimator:
-    """The estimator of EE, BB and EB that a set of weights defines.
+    r"""The estimator of EE, BB and EB that a set of weights defines.
 
     It sums the pseudo-spectra in bands (Eq. 12), subtracts the noise's share N, and
     decouples the bands with their response K to each band's power (Eq. 13):
 
-        bandpowers = K^-1 (pseudo-bandpowers - N).
+    .. math::
+        \tilde C_\alpha = \sum_{\ell \in \alpha} \frac{\ell(\ell+1)}{2\pi}
+        \sum_m |\tilde B_{\ell m}|^2, \qquad \hat C = K^{-1} (\tilde C - N).
 
     Guard bands take up the power below the first edge and above the last, and are then
-    dropped. `ee_shape` is as in `Decoupling`.
+    dropped. EE has the shape of the spectrum `ee_shape` within each band, and is flat,
+    as in the paper, if there is none.
 
     Attributes
     ----------

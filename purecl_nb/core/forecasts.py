@@ -34,10 +34,12 @@ def forecast(
     lmin: int = 2,
     lmax: int | None = None,
 ) -> Forecast:
-    """Return the errors on r and A_lens, from the BB bands between `lmin` and `lmax`.
+    r"""Return the errors on r and A_lens, from the BB bands between `lmin` and `lmax`.
 
     A template passes through the windows to give bandpowers t, and then its amplitude
-    has the inverse variance ``t.Cov^-1.t``.
+    has the error
+
+    .. math:: \frac{1}{\sigma^2} = t^T\,{\rm Cov}^{-1}\,t.
     """
     templates = amplitude_templates(estimator.survey, theory)
     used = bands_between(estimator.bands, lmin, lmax)
@@ -67,11 +69,13 @@ def bb_fisher(
 
 
 def mode_counting(survey: Survey, theory: Theory, bands: Bands) -> Forecast:
-    """Return the forecast from counting modes, as if E and B separated at no cost.
+    r"""Return the forecast from counting modes, as if E and B separated at no cost.
 
     A template t has the inverse variance of Eq. 36, summed over the bands' multipoles:
 
-        f_sky / 2 sum_l (2l + 1) (t_l / (C_l^BB + N_l))^2.
+    .. math::
+        \frac{1}{\sigma^2} = \frac{f_{\rm sky}}{2} \sum_\ell (2\ell + 1)
+        \left(\frac{t_\ell}{C_\ell^{BB} + N_\ell}\right)^2.
 
     With uneven noise, each piece of the footprint adds its own share. A filter is not
     counted.

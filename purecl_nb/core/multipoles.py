@@ -26,23 +26,27 @@ FROM_PRODUCTS = np.array(
 
 
 def pseudo_multipoles(patch: Patch, e: Real, b: Real, qu: Real, lmax: int) -> Complex:
-    """Return the pseudo-multipoles (E, B), with shape (2, orders, lmax + 1).
+    r"""Return the pseudo-multipoles (E, B), with shape (2, orders, lmax + 1).
 
-    This is Eq. 14. With P = Q + iU, pixels of area Omega and weights of spin a,
+    This is Eq. 14. With pixels of area :math:`\Omega`, and weights of spin a,
 
-        -(E + iB)_lm = sum_a c_a(l) sum_x Omega W_a*(x) P(x) (2-a)Y*_lm(x).
+    .. math::
+        -(\tilde E + i\tilde B)_{\ell m} = \sum_{a=0}^2 c_a(\ell)
+        \sum_x \Omega\, W_a^*\, (Q + iU) \; {}_{2-a}Y^*_{\ell m},
 
-    E keeps only a = 0, with its own weight.
+    .. math::
+        c_0 = 1, \quad c_1 = \frac{2}{\sqrt{(\ell-1)(\ell+2)}}, \quad
+        c_2 = \frac{1}{\sqrt{(\ell-1)\ell(\ell+1)(\ell+2)}}.
+
+    E keeps only a = 0, with its own weight `e`. The weights `b` are as in
+    `BandWeights`.
     """
     spins, fields = weighted_fields(e, b, qu)
     return sum_of_terms(patch.analysis(fields, spins, lmax), e, b)
 
 
 def counterterm_factors(lmax: int) -> Real:
-    """Return the c_a(l) of Eq. 14, with shape (3, lmax + 1).
-
-    They are 1, 2 / sqrt((l - 1)(l + 2)) and 1 / sqrt((l - 1) l (l + 1)(l + 2)).
-    """
+    """Return the c_a(l) of `pseudo_multipoles`, with shape (3, lmax + 1)."""
     ell = np.arange(2.0, lmax + 1)
     inner = (ell - 1) * (ell + 2)
     factors = np.zeros((3, ell.size + 2))

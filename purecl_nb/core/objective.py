@@ -1,7 +1,7 @@
 """The mean pseudo-bandpower as a quadratic form in the weights (App. C).
 
-It is ``w.(Q_s + Q_n).w`` (Eq. C9). The sky's Q_s is a convolution and the noise's Q_n
-is diagonal, so a product with their sum takes two harmonic transforms.
+The sky's part is a convolution and the noise's is diagonal, so a product with their sum
+takes two harmonic transforms.
 """
 
 from collections.abc import Sequence
@@ -61,7 +61,12 @@ class SignalPlusNoise:
 
 
 class Objective(SignalPlusNoise):
-    """The mean pseudo-BB of the band ``lo <= l < hi``: Q_s + Q_n, over the pixel area.
+    r"""The mean pseudo-BB of the band ``lo <= l < hi``, as a matrix on the weights.
+
+    .. math:: \langle \tilde C \rangle = w^T (Q_s + Q_n)\, w
+
+    This is Eq. C9. The sky's part is a convolution with `signal_kernel`, and the
+    noise's is diagonal. `apply` multiplies by their sum, over the pixel area.
 
     Parameters
     ----------

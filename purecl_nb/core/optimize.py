@@ -95,11 +95,15 @@ def minimize(
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
 ) -> tuple[Real, Convergence]:
-    """Return the weights with the least objective, as an array (rows, pixels).
+    r"""Return the weights with the least objective, as an array (rows, pixels).
 
-    The constraint of Eq. C1 is ``Omega v.w = 1``, where v is 1 on W0 and 0 on the
-    counterterms. The minimum is then proportional to ``(Q_s + Q_n)^-1 v`` (Eq. C10).
-    `tolerance` and `max_steps` are those of `solve`.
+    Let v be 1 on W0 and 0 on the counterterms. The constraint (Eq. C1) and the minimum
+    (Eq. C10) are then
+
+    .. math:: \Omega\, v^T w = 1, \qquad w \propto (Q_s + Q_n)^{-1} v.
+
+    Conjugate gradients find it. They stop when the last third of their steps have
+    lowered the objective by a fraction under `tolerance`, or after `max_steps`.
     """
     area = objective.patch.pixel_area
     v = np.zeros((len(objective.kernel), objective.patch.pixels.size))

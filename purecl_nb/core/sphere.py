@@ -1,28 +1,4 @@
-"""Harmonic transforms of spin 0, 1 and 2 over a patch of the sphere, by ducc0.
-
-A set of fields is a real array with one column per observed pixel. A spin-0 field
-takes one row and any other takes two, its real and imaginary parts, so that
-``spins=(0, 1, 2)`` describes five rows. Harmonics have the same rows, and the shape
-(rows, orders, lmax + 1). They are the gradient and curl coefficients G and C of
-
-    f = -sum_lm (G + iC) sY_lm,
-
-which for P = Q + iU are E and B (Eqs. 1 and 2). A scalar has G alone, with that sign.
-
-Thinned orders
---------------
-A patch that covers a small range of longitude does not need every order m. Keep those
-with m = offset + j k, for a stride k, and count each k times. Since
-
-    k sum_j exp(i m phi) = 2 pi sum_n exp(2 pi i n offset / k) delta(phi - 2 pi n / k),
-
-the kept orders describe k copies of the patch, spaced evenly round the polar axis, at
-1 / k of the cost. The term n = 0 is the patch itself, and the others are the error.
-There are two ways to be rid of it. A convolution, with offset 0, is right if its kernel
-has died away over the gap between copies: see `Patch.stride_for`. And the copies'
-phases cancel over the k offsets, so a sum over harmonics with a random offset is right
-on average, for any stride.
-"""
+"""Harmonic transforms of spin 0, 1 and 2 over a patch of the sphere, by ducc0."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -71,8 +47,16 @@ def healpix_rings(nside: int) -> Rings:
 
 
 class Patch:
-    """The transforms on one set of pixels.
+    r"""The transforms on one set of pixels.
 
+    A set of fields is a real array with one column per observed pixel. A spin-0 field
+    takes one row and any other takes two, its real and imaginary parts, so that
+    ``spins=(0, 1, 2)`` describes five rows. Harmonics have the same rows, and the shape
+    (rows, orders, lmax + 1). They are the gradient and curl coefficients G and C of
+
+    .. math:: f = -\sum_{\ell m} (G + iC)_{\ell m} \; {}_sY_{\ell m},
+
+    which for Q + iU are E and B (Eqs. 1 and 2). A scalar has G alone, with that sign.
     Analysis is the plain sum over pixels, times the grid's mean pixel area. It is
     therefore the exact adjoint of synthesis at any multipole.
 
@@ -84,14 +68,36 @@ class Patch:
         Their numbers on that grid, in increasing order. For HEALPix that is RING order.
     stride, offset
         Keep only the orders ``m = offset + j * stride``, each counted `stride` times.
-        The default keeps them all, and is exact. The module's notes explain the rest.
+        The default keeps them all, and is exact. The notes explain the rest.
 
     Attributes
     ----------
-    theta, ring, phi
-        The colatitudes of the patch's rings, and each pixel's ring and longitude.
-    west, span
-        The start and the width of the least range of longitude that holds the pixels.
+    theta
+        The colatitudes of the patch's rings.
+    ring
+        Each pixel's ring.
+    phi
+        Each pixel's longitude.
+    west
+        The start of the least range of longitude that holds the pixels.
+    span
+        The width of that range.
+
+    Notes
+    -----
+    A patch that covers a small range of longitude does not need every order m. Keep
+    those with :math:`m = m_0 + jk`, for an offset :math:`m_0` and a stride k, and count
+    each k times. Since
+
+    .. math::
+        k \sum_j e^{im\phi} = 2\pi \sum_n e^{2\pi i n m_0/k}\,\delta(\phi - 2\pi n/k),
+
+    the kept orders describe k copies of the patch, spaced evenly round the polar axis,
+    at 1 / k of the cost. The term n = 0 is the patch itself, and the others are the
+    error. There are two ways to be rid of it. A convolution, with offset 0, is right if
+    its kernel has died away over the gap between copies: see `stride_for`. And the
+    copies' phases cancel over the k offsets, so a sum over harmonics with a random
+    offset is right on average, for any stride.
     """
 
     def __init__(

@@ -125,12 +125,14 @@ class Weights(Generic[AnySurvey]):
 def pure_weights(
     survey: Survey, window: Real, bands: Bands, *, counterterms: bool = True
 ) -> Weights:
-    """Return W0 = `window`, W1 = eth W0 and W2 = eth eth W0 (Eq. 15), for all bands.
+    r"""Return the weights that leak no E at all, for every band (Eq. 15).
+
+    .. math:: W_1 = \eth W_0, \qquad W_2 = \eth\eth W_0
 
     Parameters
     ----------
     window
-        A value for each observed pixel. It and its slope must go to zero at the
+        W0 at each observed pixel. It and its slope must go to zero at the
         footprint's edges and holes, over several pixels, or E will still leak into B.
     counterterms
         If false, use the window alone, as the ordinary pseudo-Cl estimator does.

@@ -22,7 +22,10 @@ def gauss_legendre(count: int) -> tuple[Real, Real]:
 
 
 def wigner_sum(coefficients: Real | Complex, a: int, b: int, theta: Real) -> Complex:
-    """Return ``sum_l coefficients[:, l] d[l, a, +-b](theta)``, shape (2, angles)."""
+    r"""Return a sum over multipoles for each sign of b, with shape (2, angles).
+
+    .. math:: \xi^\pm(\theta) = \sum_\ell c^\pm_\ell \, d^\ell_{a,\pm b}(\theta)
+    """
     lmax = coefficients.shape[-1] - 1
     m, spins, mixing, norm = _one_order(a, b, lmax)
     alm = _UNMIX @ (coefficients * norm)
@@ -30,9 +33,11 @@ def wigner_sum(coefficients: Real | Complex, a: int, b: int, theta: Real) -> Com
 
 
 def wigner_integral(values: Real | Complex, a: int, b: int, lmax: int) -> Complex:
-    """Return ``2 pi int values d[l, a, +-b] dcos(theta)``, shape (2, lmax + 1).
+    r"""Return an integral over angles for each sign of b, with shape (2, lmax + 1).
 
-    `values` are given at the `gauss_legendre` angles.
+    .. math:: 2\pi \int \xi^\pm(\theta) \, d^\ell_{a,\pm b}(\theta) \, d\cos\theta
+
+    The `values` of :math:`\xi^\pm` are given at the `gauss_legendre` angles.
     """
     theta, weights = gauss_legendre(values.shape[-1])
     m, spins, mixing, norm = _one_order(a, b, lmax)

@@ -33,10 +33,11 @@ FORMAT_VERSION = 3  # each only adds to the last, so all are read in the same wa
 class Settings:
     """The settings of ``purecl-nb survey``. Get them with `read`, and then `load`.
 
+    `bands`, `theory`, `qml`, `seed` and `accuracy` are as the command's flags of those
+    names. `qml_limit` turns `qml` into a multipole.
+
     Attributes
     ----------
-    bands, theory, qml, seed, accuracy
-        As the command's flags of those names. `qml_limit` turns `qml` into a multipole.
     channels
         One for each ``[[channel]]`` table, or else one that is named "survey".
     folder
