@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 import purecl_nb as pcl
-from purecl_nb.paper.claims import record, table
+from purecl_nb.paper.claims import format_measurement, record, table
 from purecl_nb.paper.plots import show, show_map, use_style
 from purecl_nb.paper.progress import progress
 
@@ -238,7 +238,7 @@ bound = forecasts["Bound"].sigma_r
 rows = [
     [
         name,
-        f"{1e3 * x.sigma_r:.1f} ± {1e3 * x.sigma_r_error:.1f}",
+        format_measurement(1e3 * x.sigma_r, 1e3 * x.sigma_r_error),
         f"{x.sigma_r / bound:.2f}",
     ]
     for name, x in sorted(forecasts.items(), key=lambda item: -item[1].sigma_r)
