@@ -125,7 +125,7 @@ class Weights(Generic[AnySurvey]):
 def pure_weights(
     survey: Survey, window: Real, bands: Bands, *, counterterms: bool = True
 ) -> Weights:
-    r"""Return the weights that leak no E at all, for every band (Eq. 15).
+    r"""Return the pure weights of a window, the same for every band (Eq. 15).
 
     .. math:: W_1 = \eth W_0, \qquad W_2 = \eth\eth W_0
 

@@ -17,6 +17,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 default_role = "code"
 napoleon_attr_annotations = False
+napoleon_custom_sections = ["Returns"]  # as prose, and not as a list of types
 napoleon_use_ivar = True
 napoleon_use_param = False  # which would repeat the text of "a, b" under each name
 
