@@ -154,6 +154,8 @@ def execute(
         km=manager,
         timeout=None,
         startup_timeout=300,
+        # A polite end takes seconds, and a scratch folder has nothing to lose.
+        shutdown_kernel="graceful" if folder else "immediate",
         record_timing=False,
         coalesce_streams=True,
         on_cell_start=advance,
