@@ -145,8 +145,10 @@ assert np.allclose(ours, true, rtol=0.03, atol=0)
 
 # %%
 def coarse(sources, nside):
-    sigma = realistic_survey(sources=sources, nside=nside).sigma
-    return pcl.Survey(sigma, fwhm=8, pixel_window=False)
+    plain = stand_in(sources=sources, nside=nside)
+    return pcl.Survey.from_pixels(
+        nside, plain.pixels, plain.noise, fwhm=8, pixel_window=False
+    )
 
 
 def optimise(survey, bands, sky=theory, **options):
@@ -154,7 +156,8 @@ def optimise(survey, bands, sky=theory, **options):
 
 
 # %%
-low, weights, results, bounds = pcl.Bands([10, 30, 70, 110, 190]), {}, {}, {}
+low = pcl.Bands([10, 30, 70, 110, 190])
+weights, results, bounds = {}, {}, {}
 for name, seed in sources.items():
     survey = coarse(seed, nside=160)
     weights[name] = optimise(survey, low)
@@ -175,11 +178,11 @@ table(rows, ["BB error at nside 160, divided by that at 512", *bands[:3]])
 #
 # These bounds already hold nearly all that can be learnt about tensors. Lensing needs every
 # multipole of [Table I](05_forecast_table.ipynb) and the full resolution. But it rests on so
-# many modes that four solves will do, so we write the recipe out for this one parameter.
+# many modes that three solves will do, so we write the recipe out for this one parameter.
 
 
 # %%
-def lensing_bound(survey, draws=4):
+def lensing_bound(survey, draws=3):
     """The least error on A_lens, and its Monte Carlo uncertainty."""
     covered = np.arange(theory.bb.size) < BANDS.edges[-1]
     lensing = pcl.Theory(0 * theory.ee, covered * theory.bb)
@@ -433,7 +436,7 @@ cases = [("holes set to zero", "masked", f"{in_words(outer)}, holes set to zero"
 cases += [(name, name, in_words(choice)) for name, choice in winners.items()]
 rows, factors = [], {}
 for rival, name, words in cases:
-    ours = forecast_of(optimised[name])
+    ours = forecast_of(optimised[name], accuracy=0.03)
     on_r = ratio(*sigma_r(theirs[rival]), *sigma_r(ours))
     on_lensing = ratio(*sigma_alens(theirs[rival]), *sigma_alens(ours))
     factors[rival.replace(" ", "_")] = on_r[0]
@@ -508,15 +511,17 @@ def five_forecasts(name, depth):
     """sigma(r) and its uncertainty, for each method."""
     survey, sky = pcl.Survey(depth * base.sigma, fwhm=30), skies[name]
 
+    ordinary = optimise(survey, from_30, sky, counterterms=False, tolerance=0.02)
+
     def error(weights, accuracy=0.06):
         return sigma_r(forecast_of(weights, sky, accuracy))
 
     return {
         "mode counting": (pcl.mode_counting(survey, sky, from_30).sigma_r, 0),
         "bound": (dense_bound(survey, name), 0),
-        "optimised": error(optimise(survey, from_30, sky), accuracy=0.02),
+        "optimised": error(optimise(survey, from_30, sky), accuracy=0.03),
         "best by hand": min(error(replace(x, survey=survey)) for x in by_hand),
-        "ordinary": error(optimise(survey, from_30, sky, counterterms=False)),
+        "ordinary": error(ordinary),
     }
 
 
@@ -541,10 +546,10 @@ show(
     " and the ordinary estimator stays near 0.05 at every depth."
 )
 rows = [
-    [*case, *(pm(x, dx) if dx else x for x, dx in points.values())]
+    [*case, *(pm(1e3 * x, 1e3 * dx) if dx else 1e3 * x for x, dx in points.values())]
     for case, points in curves.items()
 ]
-table(rows, [r"$\sigma(r)$", "µK-arcmin", *(m.capitalize() for m in methods)])
+table(rows, [r"$1000\,\sigma(r)$", "µK-arcmin", *(m.capitalize() for m in methods)])
 
 # %% [markdown]
 # > Optimised weights follow the bound as the survey deepens, while the ordinary
@@ -554,17 +559,17 @@ table(rows, [r"$\sigma(r)$", "µK-arcmin", *(m.capitalize() for m in methods)])
 # Below about 2 µK-arcmin, lensing sets the floor unless it is removed. The ordinary estimator
 # has a floor of its own, far higher, from leaked E. With this wider beam, optimised weights
 # stay 10% to 20% above the bound on the lensed sky. On the delensed one the gap grows with
-# depth, to nearly a half. The best rival made by hand is close behind on the shallowest lensed
+# depth, to about 40%. The best rival made by hand is close behind on the shallowest lensed
 # map, where noise hides the leakage from holes that are here a pixel or two. It falls back as
 # the survey deepens, to about 2.5 times our error on the deepest delensed one.
 #
 # Does nside 128 suffice? On the deepest lensed map, pixels half the size lower the error by
-# some 7%. That is little beside the gaps to the rivals and the ordinary estimator, but it is
-# nearly half of the gap to the bound, which therefore holds for these pixels only.
+# some 6%. That is little beside the gaps to the rivals and the ordinary estimator, but it is
+# over a third of the gap to the bound, which therefore holds for these pixels only.
 
 # %%
 survey = realistic_survey(nside=256, fwhm=30, depth=0.3)
-refined = forecast_of(optimise(survey, from_30, planck), planck)
+refined = forecast_of(optimise(survey, from_30, planck), planck, accuracy=0.03)
 change = ratio(*sigma_r(refined), *curves["lensed", 0.3]["optimised"])
 print(f"Optimised error on r at nside 256, divided by that at 128: {pm(*change)}")
 

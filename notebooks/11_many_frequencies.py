@@ -364,7 +364,7 @@ seen = np.isin(target.pixels, masked.pixels)
 cut = [replace(one, e=one.e[seen], b=one.b[:, seen]) for one in whole.sets]
 
 with_holes = {
-    "optimised": pcl.optimize_weights(masked, planck, LOW, progress=progress),
+    "optimised": pcl.optimize_weights(masked, planck, LOW, share=3, progress=progress),
     "standard, holes set to zero": pcl.Weights(masked, LOW, tuple(cut)),
 }
 lengths = [1, 4, 6, 9]

@@ -303,6 +303,7 @@ if joint:
     rough["splits"] = measured.splits if measured else None
 else:
     rough["cross"] = has_splits
+    # A rough solve raises this rival's errors by at most about 2%.
     quickly = {"share": 3, "tolerance": 0.02, "checkpoint": checkpoint, **work}
     with aside("ordinary", about_rivals):
         ordinary = pcl.optimize_weights(
