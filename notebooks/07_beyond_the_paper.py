@@ -144,10 +144,10 @@ assert np.allclose(ours, true, rtol=0.03, atol=0)
 
 
 # %%
-def coarse(sources, nside):
+def coarse(sources, nside, lmax=None):
     plain = stand_in(sources=sources, nside=nside)
     return pcl.Survey.from_pixels(
-        nside, plain.pixels, plain.noise, fwhm=8, pixel_window=False
+        nside, plain.pixels, plain.noise, fwhm=8, pixel_window=False, lmax=lmax
     )
 
 
@@ -162,7 +162,7 @@ for name, seed in sources.items():
     survey = coarse(seed, nside=160)
     weights[name] = optimise(survey, low)
     results[name] = in_the_core(weights[name])
-    bounds[name] = optimal_bound(survey, theory, low, accuracy=0.01, progress=progress)
+    bounds[name] = optimal_bound(survey, theory, low, accuracy=0.012, progress=progress)
 
 # %% tags=["hide-input"]
 bands, rows = [f"{lo}–{hi}" for lo, hi in low], []
@@ -324,7 +324,7 @@ def tapered(survey, bands, choice):
 
 
 # %% [markdown]
-# The scan uses coarse pixels and few draws, the same for every taper.
+# The scan uses coarse pixels, a sky that ends at $\ell = 299$ and few draws, the same for every taper.
 
 
 # %%
@@ -362,8 +362,8 @@ optimised = {"wide": optimise(wide, pcl.Bands(range(20, 121, 20)))}
 
 # %%
 scans = {
-    "masked": scan(coarse(0, 128), from_30, [1.5, 3, 6], [1.5, 3, 5]),
-    "no mask": scan(coarse(None, 128), from_30, [1.5, 3, 4.5, 6], [None]),
+    "masked": scan(coarse(0, 128, lmax=299), from_30, [1.5, 3, 6], [1.5, 3, 5]),
+    "no mask": scan(coarse(None, 128, lmax=299), from_30, [1.5, 3, 4.5, 6], [None]),
     "wide": scan(wide, optimised["wide"].bands, [4, 8, 15, 25], [None]),
 }
 titles = {
@@ -511,7 +511,9 @@ def five_forecasts(name, depth):
     """sigma(r) and its uncertainty, for each method."""
     survey, sky = pcl.Survey(depth * base.sigma, fwhm=30), skies[name]
 
-    ordinary = optimise(survey, from_30, sky, counterterms=False, tolerance=0.02)
+    ordinary = optimise(
+        survey, from_30, sky, counterterms=False, share=3, tolerance=0.02
+    )
 
     def error(weights, accuracy=0.06):
         return sigma_r(forecast_of(weights, sky, accuracy))
@@ -519,7 +521,7 @@ def five_forecasts(name, depth):
     return {
         "mode counting": (pcl.mode_counting(survey, sky, from_30).sigma_r, 0),
         "bound": (dense_bound(survey, name), 0),
-        "optimised": error(optimise(survey, from_30, sky), accuracy=0.03),
+        "optimised": error(optimise(survey, from_30, sky, share=3), accuracy=0.03),
         "best by hand": min(error(replace(x, survey=survey)) for x in by_hand),
         "ordinary": error(ordinary),
     }
@@ -559,7 +561,7 @@ table(rows, [r"$1000\,\sigma(r)$", "µK-arcmin", *(m.capitalize() for m in metho
 # Below about 2 µK-arcmin, lensing sets the floor unless it is removed. The ordinary estimator
 # has a floor of its own, far higher, from leaked E. With this wider beam, optimised weights
 # stay 10% to 20% above the bound on the lensed sky. On the delensed one the gap grows with
-# depth, to about 40%. The best rival made by hand is close behind on the shallowest lensed
+# depth, to nearly a half. The best rival made by hand is close behind on the shallowest lensed
 # map, where noise hides the leakage from holes that are here a pixel or two. It falls back as
 # the survey deepens, to about 2.5 times our error on the deepest delensed one.
 #
@@ -569,7 +571,7 @@ table(rows, [r"$1000\,\sigma(r)$", "µK-arcmin", *(m.capitalize() for m in metho
 
 # %%
 survey = realistic_survey(nside=256, fwhm=30, depth=0.3)
-refined = forecast_of(optimise(survey, from_30, planck), planck, accuracy=0.03)
+refined = forecast_of(optimise(survey, from_30, planck, share=3), planck, accuracy=0.03)
 change = ratio(*sigma_r(refined), *curves["lensed", 0.3]["optimised"])
 print(f"Optimised error on r at nside 256, divided by that at 128: {pm(*change)}")
 

@@ -282,7 +282,9 @@ def cleaned(hits, case="optimistic", **options):
 
 # %%
 target = cleaned(hits, lmax=LMAX)
-optimised = pcl.optimize_weights(target, planck, COARSE, share=3, progress=progress)
+optimised = pcl.optimize_weights(
+    target, planck, COARSE, share=3, tolerance=0.01, progress=progress
+)
 results["optimised"] = joint_forecast(optimised, surveys)
 
 # %% tags=["hide-input"]
@@ -326,7 +328,8 @@ def analysed(survey, weights, bands):
 
 
 LOW, coarse = pcl.Bands([30, 50, 80, 120]), sketched_hits(64)
-red, white = channels(coarse, "pessimistic")["f145"], survey_of(coarse, 4.4, fwhm=17)
+red = channels(coarse, "pessimistic", lmax=149)["f145"]
+white = survey_of(coarse, 4.4, fwhm=17, lmax=149)
 for_white, for_red = (pcl.optimize_weights(x, planck, LOW) for x in (white, red))
 trials = {
     "White noise": (white, for_white),

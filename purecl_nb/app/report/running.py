@@ -30,7 +30,10 @@ def run_notebooks(notebooks: Mapping[str, NotebookNode]) -> dict[str, float]:
     """
     cores, room = thread_count(), int(available_memory() // NOTEBOOK_BYTES)
     at_once = max(min(cores, room, MOST_AT_ONCE), 1)
-    environment = REUSE_MEMORY | {"OMP_NUM_THREADS": str(cores // at_once)}
+    environment = REUSE_MEMORY | {
+        "OMP_NUM_THREADS": str(cores // at_once),
+        "MALLOC_ARENA_MAX": "1",  # so that threads reuse their memory too
+    }
     seconds: dict[str, float] = {}
     stopped, earlier = Event(), set(psutil.Process().children())
 
