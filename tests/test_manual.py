@@ -26,7 +26,7 @@ FENCED = re.compile(r"^```(\S*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # Other tools, which install, test, time or open the package, or fit its output.
 NOT_RUN = re.compile(
     r"pip |pytest|ruff |mypy |cd |mkdir |jupyter "
-    r"|(OMP_NUM_THREADS=1 )?python (scale\.py|-m bbpower|-m purecl_nb\.app\.refresh)"
+    r"|python (scale\.py|-m bbpower|-m purecl_nb\.app\.refresh)"
 )
 
 
